@@ -1,0 +1,5 @@
+//! File and environment become one checked, immutable snapshot.
+
+mod model;
+
+pub use model::*;

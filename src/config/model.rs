@@ -1,0 +1,364 @@
+//! The checked configuration: every default is filled in and every pattern compiled.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use crate::net::HostPort;
+use crate::policy::{HintRules, HostPattern, MethodRules, PathRules, Scopes, TopicRules};
+
+/// One immutable snapshot. A section that is absent or not enabled is `None`.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Config {
+    /// `None` when the surfaces attach to the embedded gateway in memory, or there are none.
+    pub gateway: Option<Gateway>,
+    /// `None` when the identity is made up, or comes from enrollment.
+    pub service: Option<Service>,
+    pub tenant_id: String,
+    pub logging: Logging,
+    pub terminator: Option<Arc<Terminator>>,
+    pub initiator: Option<Arc<Initiator>>,
+    pub relay: Option<Arc<Relay>>,
+    pub embedded_gateway: Option<Arc<EmbeddedGateway>>,
+    pub admin_listen: Option<HostPort>,
+    pub audit_path: Option<PathBuf>,
+    pub drain_timeout: Duration,
+    pub limits: Limits,
+    pub threads: usize,
+}
+
+impl Config {
+    pub fn has_surface(&self) -> bool {
+        self.terminator.is_some() || self.initiator.is_some() || self.relay.is_some()
+    }
+}
+
+/// Text that must never reach a log.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret(pub String);
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("<secret>")
+    }
+}
+
+/// A file is read afresh at each use.
+#[derive(Debug, Clone, PartialEq)]
+pub enum SecretSource {
+    Inline(Secret),
+    File(PathBuf),
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Gateway {
+    /// `None` only with enrollment, whose token names the address.
+    pub address: Option<Endpoint>,
+    /// `None` is plaintext.
+    pub tls: Option<ClientTls>,
+    pub credential: Option<Credential>,
+    pub enrollment: Option<NodeEnrollment>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Credential {
+    ApiKey(SecretSource),
+    TaskToken(SecretSource),
+}
+
+#[derive(Debug, Clone, PartialEq, Default)]
+pub struct ClientTls {
+    /// `None` trusts the system's roots.
+    pub ca_file: Option<PathBuf>,
+    pub certificate: Option<CertificateSource>,
+    pub server_name: Option<String>,
+    pub allowed_sans: Vec<String>,
+    /// SHA-256 digests of public keys.
+    pub spki_pins: Vec<[u8; 32]>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum CertificateSource {
+    Files {
+        cert_file: PathBuf,
+        key_file: PathBuf,
+    },
+    /// A program and its arguments. It prints the chain and the key as PEM.
+    Command(Vec<String>),
+    /// The socket of the SPIFFE Workload API.
+    Spiffe(Endpoint),
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct NodeEnrollment {
+    pub state_dir: PathBuf,
+    pub token: Option<SecretSource>,
+    pub labels: Vec<(String, String)>,
+}
+
+/// Somewhere to dial or listen.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub enum Endpoint {
+    Tcp(HostPort),
+    Unix(PathBuf),
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp(address) => address.fmt(f),
+            Self::Unix(path) => write!(f, "unix://{}", path.display()),
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Service {
+    /// Empty for a service; otherwise the identity is an agent's.
+    pub workspace: String,
+    pub implementation: String,
+    pub specifier: String,
+}
+
+impl Service {
+    pub fn topic(&self) -> String {
+        match self.workspace.as_str() {
+            "" => format!("sv::{}::{}", self.implementation, self.specifier),
+            workspace => format!("ag::{workspace}::{}::{}", self.implementation, self.specifier),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Logging {
+    pub level: tracing::Level,
+    pub format: LogFormat,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum LogFormat {
+    /// Console on a terminal, otherwise JSON.
+    Auto,
+    Console,
+    Json,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Terminator {
+    pub backends: Vec<Arc<Backend>>,
+    pub grant_lookup: Option<GrantLookup>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct GrantLookup {
+    pub url: HttpUrl,
+    pub api_key: Option<SecretSource>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Backend {
+    pub name: String,
+    pub idle_timeout: Duration,
+    /// `None` admits every caller.
+    pub allow_callers: Option<TopicRules>,
+    pub require_grant: bool,
+    pub kind: BackendKind,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum BackendKind {
+    Http(HttpBackend),
+    Tunnel(TunnelBackend),
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct HttpBackend {
+    pub url: HttpUrl,
+    pub allow_paths: PathRules,
+    pub allow_methods: MethodRules,
+    /// Lower case.
+    pub allow_upgrades: Vec<String>,
+    pub max_body_bytes: u64,
+    pub header_mode: HeaderMode,
+}
+
+/// An `http`, `https`, `unix`, `ws` or `wss` URL, taken apart.
+#[derive(Debug, Clone, PartialEq)]
+pub struct HttpUrl {
+    pub endpoint: Endpoint,
+    pub tls: bool,
+    /// The `Host` header: the URL's authority without user information, or `unix`.
+    pub host: http::HeaderValue,
+    /// For HTTP, a base path without a trailing slash, often empty. For WebSocket, the whole path and query.
+    pub path: String,
+    /// `Basic …` from the URL's user information, marked sensitive.
+    pub basic_auth: Option<http::HeaderValue>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum HeaderMode {
+    Strict,
+    Passthrough,
+    Both,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct TunnelBackend {
+    pub target: TunnelTarget,
+    pub allow_remote_hints: HintRules,
+    /// Both directions together. `u64::MAX` is no limit.
+    pub max_bytes: u64,
+    pub max_datagram_bytes: usize,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum TunnelTarget {
+    Tcp(HostPort),
+    Udp(HostPort),
+    Ws(HttpUrl),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Protocol {
+    Tcp,
+    Udp,
+    Ws,
+}
+
+impl Protocol {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Tcp => "tcp",
+            Self::Udp => "udp",
+            Self::Ws => "ws",
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Initiator {
+    /// `None` when there are only forwards: no `target`, `routes` or `listen`.
+    pub listen: Option<HostPort>,
+    /// First match wins. `target.topic`, if set, is the last route and matches everything.
+    pub routes: Vec<Route>,
+    pub forwards: Vec<Arc<Forward>>,
+    pub connect: bool,
+    pub timeout: Duration,
+    pub stream_idle_timeout: Duration,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Route {
+    pub host: Option<HostPattern>,
+    pub path: Option<PathRules>,
+    pub destination: Destination,
+}
+
+#[derive(Debug, Clone, PartialEq, Default)]
+pub struct Destination {
+    pub topic: String,
+    /// Empty lets the terminator choose.
+    pub backend_name: String,
+    pub on_behalf_of: Option<OnBehalfOf>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct OnBehalfOf {
+    pub grant_id: String,
+    pub subject: Principal,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Principal {
+    pub principal_type: String,
+    pub principal_id: String,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Forward {
+    pub listen: HostPort,
+    /// TCP or UDP.
+    pub protocol: Protocol,
+    pub destination: Destination,
+    pub remote_hint: String,
+    /// `None` leaves it to the terminator. UDP always has one.
+    pub idle_timeout: Option<Duration>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Relay {
+    pub listen: Endpoint,
+    /// Op names as in the file, with profiles expanded. `InitConnection` is implied.
+    pub allowed_ops: Vec<&'static str>,
+    pub allowed_targets: TopicRules,
+    /// In `rewrite_first_match` mode, the first entry without a wildcard, in its `::` form.
+    pub rewrite_to: Option<String>,
+    pub max_sessions: usize,
+    pub allow_on_behalf_of: bool,
+    pub allow_kv_purge: bool,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct EmbeddedGateway {
+    pub listen: Option<HostPort>,
+    pub tls: Option<ServerTls>,
+    pub api_keys: Vec<ApiKey>,
+    pub grants: Vec<Arc<Grant>>,
+    pub enrollment: Option<GatewayEnrollment>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct ServerTls {
+    pub cert_file: PathBuf,
+    pub key_file: PathBuf,
+    pub client_ca_file: Option<PathBuf>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct ApiKey {
+    pub key: SecretSource,
+    pub identities: TopicRules,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Grant {
+    pub id: String,
+    pub delegate: TopicRules,
+    pub subject: Principal,
+    pub expires_at: Option<SystemTime>,
+    pub max_access_level: i32,
+    pub workspace_scope: Vec<String>,
+    pub proxy_path: Scopes,
+    pub tunnel_target: Scopes,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct GatewayEnrollment {
+    pub state_dir: PathBuf,
+    pub cert_ttl: Duration,
+    /// The address that tokens name. `None` derives it from `listen`.
+    pub advertise: Option<HostPort>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Limits {
+    /// All bytes that the process holds for others.
+    pub buffer_bytes: usize,
+    /// For each of the terminator and the initiator.
+    pub max_requests: usize,
+    /// For each of the terminator and the initiator.
+    pub max_tunnels: usize,
+    pub tunnel_resume_grace: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            buffer_bytes: 64 << 20,
+            max_requests: 4096,
+            max_tunnels: 8192,
+            tunnel_resume_grace: Duration::from_secs(60),
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! Why a request or a tunnel did not succeed, and how each protocol says so.
+
+use std::fmt;
+
+use crate::observe::Cause;
+use crate::wire::pb::{self, proxy_error, tunnel_close::Reason};
+
+/// Reasons quote their input, and must still fit a frame, a header or a log line.
+const MAX_REASON: usize = 1024;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum FailureKind {
+    DialFailed,
+    Timeout,
+    UpstreamReset,
+    AclDenied,
+    Unavailable,
+    TooLarge,
+    DecodeFailed,
+    /// The caller went away.
+    Cancelled,
+    /// A peer's error of a kind that we do not know. It is never sent.
+    Unknown,
+}
+
+impl FailureKind {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::DialFailed => "DIAL_FAILED",
+            Self::Timeout => "TIMEOUT",
+            Self::UpstreamReset => "UPSTREAM_RESET",
+            Self::AclDenied => "ACL_DENIED",
+            Self::Unavailable => "SIDECAR_UNAVAILABLE",
+            Self::TooLarge => "PAYLOAD_TOO_LARGE",
+            Self::DecodeFailed => "DECODE_FAILED",
+            Self::Cancelled => "CANCELLED",
+            Self::Unknown => "UNKNOWN",
+        }
+    }
+
+    pub fn because(self, reason: impl fmt::Display) -> Failure {
+        let mut reason = reason.to_string();
+        reason.truncate(reason.floor_char_boundary(MAX_REASON));
+        Failure { kind: self, reason }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+#[error("{}: {reason}", kind.name())]
+pub struct Failure {
+    pub kind: FailureKind,
+    pub reason: String,
+}
+
+/// How Aether's sidecar starts the detail of a failed dial, which callers match on.
+const DIAL_PREFIX: &str = "backend open failed";
+
+impl Failure {
+    pub fn cause(&self) -> Cause<'_> {
+        Cause { kind: self.kind.name(), reason: &self.reason }
+    }
+
+    pub fn to_error(&self) -> pb::ProxyError {
+        use {FailureKind as Ours, proxy_error::Kind};
+        let kind = match self.kind {
+            Ours::DialFailed => Kind::DialFailed,
+            Ours::Timeout => Kind::Timeout,
+            // The Go SDK takes an error of kind UNKNOWN for success.
+            Ours::UpstreamReset | Ours::Cancelled | Ours::Unknown => Kind::UpstreamReset,
+            Ours::AclDenied => Kind::AclDenied,
+            Ours::Unavailable => Kind::SidecarUnavailable,
+            Ours::TooLarge => Kind::PayloadTooLarge,
+            Ours::DecodeFailed => Kind::DecodeFailed,
+        };
+        pb::ProxyError { kind: kind.into(), message: self.reason.clone() }
+    }
+
+    pub fn from_error(error: &pb::ProxyError) -> Self {
+        use {FailureKind as Ours, proxy_error::Kind};
+        let kind = match error.kind() {
+            Kind::Unknown => Ours::Unknown,
+            Kind::DialFailed => Ours::DialFailed,
+            Kind::Timeout => Ours::Timeout,
+            Kind::UpstreamReset => Ours::UpstreamReset,
+            Kind::AclDenied => Ours::AclDenied,
+            Kind::SidecarUnavailable => Ours::Unavailable,
+            Kind::PayloadTooLarge => Ours::TooLarge,
+            Kind::DecodeFailed => Ours::DecodeFailed,
+        };
+        kind.because(&error.message)
+    }
+
+    /// The reason and detail of a tunnel close.
+    pub fn to_close(&self) -> (Reason, String) {
+        match self.kind {
+            FailureKind::Timeout => (Reason::IdleTimeout, self.reason.clone()),
+            FailureKind::TooLarge => (Reason::Quota, self.reason.clone()),
+            FailureKind::UpstreamReset | FailureKind::Cancelled => (Reason::PeerReset, self.reason.clone()),
+            FailureKind::DialFailed => (Reason::Error, format!("{DIAL_PREFIX}: {}", self.reason)),
+            FailureKind::AclDenied | FailureKind::Unavailable => (Reason::Error, self.to_string()),
+            FailureKind::DecodeFailed | FailureKind::Unknown => (Reason::Error, self.reason.clone()),
+        }
+    }
+
+    /// `None` for a normal close.
+    pub fn from_close(close: &pb::TunnelClose) -> Option<Self> {
+        let detail = close.detail.as_str();
+        let prefixed = |prefix: &str, kind: FailureKind| {
+            detail.strip_prefix(prefix).and_then(|rest| rest.strip_prefix(": ")).map(|rest| kind.because(rest))
+        };
+        Some(match Reason::try_from(close.reason).unwrap_or(Reason::Error) {
+            Reason::Normal => return None,
+            Reason::PeerReset => FailureKind::UpstreamReset.because(detail),
+            Reason::IdleTimeout => FailureKind::Timeout.because(detail),
+            Reason::Quota if detail.contains("tunnel cap") => FailureKind::Unavailable.because(detail),
+            Reason::Quota => FailureKind::TooLarge.because(detail),
+            Reason::Error => [FailureKind::AclDenied, FailureKind::Unavailable]
+                .into_iter()
+                .find_map(|kind| prefixed(kind.name(), kind))
+                .or_else(|| prefixed(DIAL_PREFIX, FailureKind::DialFailed))
+                .unwrap_or_else(|| FailureKind::Unknown.because(detail)),
+        })
+    }
+}
+
+/// An error and its sources on one line. Libraries often keep the useful part in a source.
+pub fn with_causes(error: &(dyn std::error::Error + 'static)) -> String {
+    let mut text = error.to_string();
+    for source in std::iter::successors(error.source(), |error| error.source()) {
+        let part = source.to_string();
+        if !text.contains(&part) {
+            text = format!("{text}: {part}");
+        }
+    }
+    text
+}

@@ -1,0 +1,98 @@
+//! What the surfaces tell the observer.
+
+use std::time::Duration;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Surface {
+    Terminator,
+    Initiator,
+    Relay,
+    Gateway,
+}
+
+/// What requests and tunnels have in common. Text that is unknown or does not apply is empty.
+#[derive(Debug, Clone, Copy)]
+pub struct Parties<'a> {
+    pub surface: Surface,
+    pub caller: &'a str,
+    pub target: &'a str,
+    /// Always a name from the configuration, so it can be a label.
+    pub backend: &'a str,
+    /// Empty for a direct call.
+    pub grant_id: &'a str,
+}
+
+/// Why something did not succeed.
+#[derive(Debug, Clone, Copy)]
+pub struct Cause<'a> {
+    /// One of a fixed few, such as `ACL_DENIED`, `IDLE_TIMEOUT` or `CANCELLED`, so it can be a label.
+    pub kind: &'static str,
+    /// It names the rule or the fault, and may hold text from outside.
+    pub reason: &'a str,
+}
+
+/// One finished HTTP exchange.
+#[derive(Debug, Clone, Copy)]
+pub struct HttpEvent<'a> {
+    pub parties: Parties<'a>,
+    pub method: &'a str,
+    /// It may still have its query, which is never recorded.
+    pub path: &'a str,
+    /// The `traceparent` header, unchecked.
+    pub traceparent: &'a [u8],
+    /// `None` when it failed before a response head.
+    pub status: Option<u16>,
+    pub request_bytes: u64,
+    pub response_bytes: u64,
+    pub elapsed: Duration,
+    /// The response went out as an open-ended stream.
+    pub streamed: bool,
+    pub failure: Option<Cause<'a>>,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct TunnelEvent<'a> {
+    pub parties: Parties<'a>,
+    /// `tcp`, `udp`, `ws` or `unknown`.
+    pub protocol: &'static str,
+    pub remote_hint: &'a str,
+    pub stage: TunnelStage<'a>,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub enum TunnelStage<'a> {
+    Opened,
+    OpenFailed(Cause<'a>),
+    /// Follows every `Opened`. Request bytes went from the caller to the backend.
+    Closed {
+        request_bytes: u64,
+        response_bytes: u64,
+        failure: Option<Cause<'a>>,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum LinkState {
+    /// No surface is enabled.
+    Unused,
+    Down {
+        reason: String,
+    },
+    Up {
+        topic: String,
+        gateway: String,
+        server_version: String,
+    },
+}
+
+/// Levels that are read when somebody asks, so that the data path does not report them.
+#[derive(Debug, Clone, Default)]
+pub struct Levels {
+    pub buffered_bytes: usize,
+    pub requests_open: usize,
+    pub sandboxes: usize,
+    pub gateway_sessions: usize,
+    pub frames_resent: u64,
+    pub tunnels_resumed: u64,
+    pub certificate_expiry: Option<std::time::SystemTime>,
+}

@@ -1,0 +1,5 @@
+//! Health, metrics, status, logs and audit.
+
+mod events;
+
+pub use events::*;
