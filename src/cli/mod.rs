@@ -1,1 +1,3 @@
 //! Commands, signals and the supervised child.
+
+mod probe;

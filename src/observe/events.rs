@@ -10,6 +10,19 @@ pub enum Surface {
     Gateway,
 }
 
+impl Surface {
+    pub const ALL: [Self; 4] = [Self::Terminator, Self::Initiator, Self::Relay, Self::Gateway];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Terminator => "terminator",
+            Self::Initiator => "initiator",
+            Self::Relay => "relay",
+            Self::Gateway => "gateway",
+        }
+    }
+}
+
 /// What requests and tunnels have in common. Text that is unknown or does not apply is empty.
 #[derive(Debug, Clone, Copy)]
 pub struct Parties<'a> {
@@ -29,6 +42,13 @@ pub struct Cause<'a> {
     pub kind: &'static str,
     /// It names the rule or the fault, and may hold text from outside.
     pub reason: &'a str,
+}
+
+impl Cause<'_> {
+    /// A caller that went away was not refused, and nothing failed.
+    pub(super) fn is_refusal(&self) -> bool {
+        self.kind != crate::failure::FailureKind::Cancelled.name()
+    }
 }
 
 /// One finished HTTP exchange.

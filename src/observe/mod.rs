@@ -1,5 +1,34 @@
 //! Health, metrics, status, logs and audit.
 
+mod admin;
+mod audit;
 mod events;
+mod logs;
+mod metrics;
+mod observer;
+mod process;
+mod record;
+mod refusals;
+mod spool;
+mod status;
+#[cfg(test)]
+pub(crate) mod testing;
 
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+pub use admin::serve_admin;
+pub use audit::AuditFile;
 pub use events::*;
+pub use logs::{Logs, printable};
+pub use observer::Observer;
+
+/// A panic elsewhere is no reason to stop reporting, and nothing here is left half-changed by one.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn timestamp(time: std::time::SystemTime) -> String {
+    // The formatter refuses years outside 1970 to 9999, and certificates can name those.
+    let last = std::time::UNIX_EPOCH + std::time::Duration::from_secs(253_402_300_799);
+    humantime::format_rfc3339_millis(time.clamp(std::time::UNIX_EPOCH, last)).to_string()
+}

@@ -1,0 +1,181 @@
+//! `status` and `ready`, which ask the running process through its admin port.
+
+use std::error::Error;
+use std::io::{self, Write};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{Request, StatusCode, header};
+use http_body_util::{BodyExt, Empty, Limited};
+use hyper_util::rt::TokioIo;
+use serde_json::Value;
+
+use crate::config::Config;
+use crate::failure::with_causes;
+use crate::net::HostPort;
+use crate::observe::printable;
+
+const TIMEOUT: Duration = Duration::from_secs(3);
+const MAX_ANSWER_BYTES: usize = 16 << 20;
+const SHOWN_ROWS: usize = 10;
+
+/// The lists of `/status`, and the fields that are their columns.
+const TABLES: [(&str, &[&str]); 7] = [
+    ("surfaces", &["name", "listen"]),
+    ("backends", &["name", "kind", "url"]),
+    ("routes", &["host", "path", "topic", "backend"]),
+    ("forwards", &["listen", "protocol", "topic", "backend"]),
+    ("traffic", &["surface", "backend", "requests", "tunnels", "failures", "request_bytes", "response_bytes"]),
+    ("fleet", &["identity", "state", "version", "last_seen"]),
+    ("refusals", &["time", "surface", "caller", "kind", "reason"]),
+];
+
+pub async fn status(config: &Config) -> Result<(), String> {
+    print(&status_report(&admin_address(config)?).await?)
+}
+
+pub async fn ready(config: &Config) -> Result<(), String> {
+    let address = admin_address(config)?;
+    let (code, body) = get(&address, "/readyz").await?;
+    match (code, String::from_utf8_lossy(&body).trim()) {
+        (StatusCode::OK, "ready") => print("ready\n"),
+        (StatusCode::SERVICE_UNAVAILABLE, text) if text.starts_with("not ready") => Err(printable(text)),
+        _ => Err(not_ours(&address, code)),
+    }
+}
+
+async fn status_report(address: &HostPort) -> Result<String, String> {
+    let (code, body) = get(address, "/status").await?;
+    let status = serde_json::from_slice::<Value>(&body).ok().filter(|status| status["link"].is_object());
+    status.map(|status| report(&status)).ok_or_else(|| not_ours(address, code))
+}
+
+fn not_ours(address: &HostPort, code: StatusCode) -> String {
+    format!("{address} answered {code}, and not as a sidecar's admin port does; check admin.listen")
+}
+
+fn admin_address(config: &Config) -> Result<HostPort, String> {
+    let listen = config.admin_listen.as_ref().filter(|listen| listen.port != 0).ok_or(
+        "there is no admin port to ask; set admin.listen to a fixed port, such as 127.0.0.1:9901, and reload the sidecar",
+    )?;
+    let host = match listen.host.as_str() {
+        "0.0.0.0" => "127.0.0.1",
+        "" | "::" => "localhost",
+        host => host,
+    };
+    Ok(HostPort { host: host.into(), port: listen.port })
+}
+
+async fn get(address: &HostPort, path: &str) -> Result<(StatusCode, Bytes), String> {
+    let problem = match tokio::time::timeout(TIMEOUT, exchange(address, path)).await {
+        Ok(Ok(answer)) => return Ok(answer),
+        Ok(Err(error)) => with_causes(&*error),
+        Err(_) => format!("no answer within {} s", TIMEOUT.as_secs()),
+    };
+    Err(format!("cannot reach the admin port at {address}: {problem}; is the sidecar running with this file?"))
+}
+
+async fn exchange(address: &HostPort, path: &str) -> Result<(StatusCode, Bytes), Box<dyn Error + Send + Sync>> {
+    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(address.dial().await?)).await?;
+    tokio::spawn(connection);
+    let request = Request::get(path).header(header::HOST, address.to_string()).body(Empty::<Bytes>::new())?;
+    let (head, body) = sender.send_request(request).await?.into_parts();
+    Ok((head.status, Limited::new(body, MAX_ANSWER_BYTES).collect().await?.to_bytes()))
+}
+
+/// Unlike `print!`, it does not panic when the reader has gone, as `head` does.
+fn print(text: &str) -> Result<(), String> {
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(format!("cannot write the answer: {error}")),
+        _ => Ok(()),
+    }
+}
+
+fn report(status: &Value) -> String {
+    let facts = ["identity", "version", "ready", "missing", "link", "load", "certificate_expiry", "last_reload"];
+    let facts = facts.map(|key| vec![key.replace('_', " "), cell(&status[key])]);
+    let mut report = aligned(facts.into_iter().filter(|fact| !fact[1].is_empty()).collect(), "");
+    for (name, columns) in TABLES {
+        let Some(rows) = status[name].as_array().filter(|rows| !rows.is_empty()) else { continue };
+        let rows = rows.iter().take(if name == "refusals" { SHOWN_ROWS } else { usize::MAX });
+        let mut lines = vec![columns.iter().map(|column| column.to_uppercase()).collect()];
+        lines.extend(rows.map(|row| {
+            let cells = columns.iter().map(|column| cell(&row[column]));
+            cells.map(|text| if text.is_empty() { "-".into() } else { text }).collect()
+        }));
+        report += &format!("\n{name}\n{}", aligned(lines, "  "));
+    }
+    report
+}
+
+fn cell(value: &Value) -> String {
+    match value {
+        Value::Null => String::new(),
+        Value::Bool(yes) => if *yes { "yes" } else { "no" }.into(),
+        Value::Number(number) => number.to_string(),
+        Value::String(text) => printable(text),
+        Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join("; "),
+        Value::Object(fields) => {
+            let known = fields.iter().map(|(key, value)| (key, cell(value))).filter(|(_, text)| !text.is_empty());
+            known.map(|(key, text)| format!("{}: {text}", printable(key))).collect::<Vec<_>>().join(", ")
+        }
+    }
+}
+
+fn aligned(rows: Vec<Vec<String>>, indent: &str) -> String {
+    const MAX_PADDING: usize = 48;
+    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(MAX_PADDING);
+    let widths: Vec<_> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
+    let line = |row: &Vec<String>| {
+        let cells: Vec<_> = row.iter().zip(&widths).map(|(text, &width)| format!("{text:width$}")).collect();
+        format!("{indent}{}\n", cells.join("  ").trim_end())
+    };
+    rows.iter().map(line).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::observe::testing::{DENIED, admin_port, link_up, observer, serving};
+    use crate::observe::{LinkState, Surface};
+
+    fn asking(listen: &str) -> Config {
+        Config { admin_listen: Some(listen.parse().unwrap()), ..serving(&[]) }
+    }
+
+    #[tokio::test]
+    async fn ready_follows_the_process_through_any_wildcard_address() {
+        let observer = observer();
+        let port = admin_port(&observer).await;
+        for host in ["127.0.0.1", "0.0.0.0", "[::]", ""] {
+            let config = asking(&format!("{host}:{port}"));
+            observer.set_link(LinkState::Down { reason: "refused".into() });
+            assert_eq!(ready(&config).await.unwrap_err(), "not ready: the gateway link is down: refused");
+            observer.set_link(link_up());
+            ready(&config).await.unwrap();
+        }
+    }
+
+    #[tokio::test]
+    async fn the_report_shows_the_process_and_cannot_drive_a_terminal() {
+        let observer = observer();
+        observer.set_link(link_up());
+        observer.refusal(Surface::Relay, "box\x1b[2J\n", DENIED);
+        let config = asking(&format!("127.0.0.1:{}", admin_port(&observer).await));
+        let report = status_report(&admin_address(&config).unwrap()).await.unwrap();
+        for text in
+            ["identity  sv::api::1\n", "api   http  https://backend:443/base\n", r"box\u001b[2J\n", DENIED.reason]
+        {
+            assert!(report.contains(text), "{text} is not in\n{report}");
+        }
+    }
+
+    #[tokio::test]
+    async fn no_port_and_no_process_are_explained() {
+        assert!(status(&serving(&[])).await.unwrap_err().contains("set admin.listen"));
+        let unlistened = tokio::net::TcpSocket::new_v4().unwrap();
+        unlistened.bind("127.0.0.1:0".parse().unwrap()).unwrap();
+        let config = asking(&unlistened.local_addr().unwrap().to_string());
+        assert!(ready(&config).await.unwrap_err().contains("is the sidecar running"));
+    }
+}
