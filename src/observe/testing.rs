@@ -26,8 +26,8 @@ pub fn serving(names: &[&str]) -> Config {
         };
         let kind = BackendKind::Http(HttpBackend {
             url,
-            allow_paths: PathRules,
-            allow_methods: MethodRules,
+            allow_paths: PathRules::new(&["/*"]).unwrap(),
+            allow_methods: MethodRules::new(&["*"]).unwrap(),
             allow_upgrades: Vec::new(),
             max_body_bytes: 1,
             header_mode: HeaderMode::Strict,

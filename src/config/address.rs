@@ -1,0 +1,179 @@
+//! The ways an address is written: URLs, gRPC targets and places to listen.
+//!
+//! An error says what is wrong without quoting the text, which may hold a password.
+
+use std::path::PathBuf;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::HeaderValue;
+
+use super::model::{Endpoint, HttpUrl, Protocol, TunnelTarget};
+use crate::net::HostPort;
+use crate::policy::percent_decode;
+
+type Parsed<T> = Result<T, &'static str>;
+
+/// The URL without its user information and query, fit for a log.
+pub fn redact_url(url: &str) -> String {
+    let (scheme, rest) = url.split_at(url.find("://").map_or(0, |at| at + 3));
+    let (user, rest) = rest.rsplit_once('@').map_or(("", rest), |(_, rest)| ("***@", rest));
+    let (rest, query) = rest.split_once('?').map_or((rest, ""), |(rest, _)| (rest, "?***"));
+    format!("{scheme}{user}{rest}{query}")
+}
+
+/// The scheme in lower case, or an empty one, and the rest.
+fn split_scheme(text: &str) -> (String, &str) {
+    text.split_once("://").map_or((String::new(), text), |(scheme, rest)| (scheme.to_ascii_lowercase(), rest))
+}
+
+/// Somewhere to connect to. Unlike a listener, it needs a host and a real port.
+pub(super) fn remote(text: &str, default_port: Option<u16>) -> Parsed<HostPort> {
+    let address: HostPort = match default_port {
+        Some(port) if text.ends_with(']') || !text.contains(':') => format!("{text}:{port}").parse()?,
+        _ => text.parse()?,
+    };
+    match address {
+        HostPort { port: 0, .. } => Err("port 0 cannot be dialled"),
+        HostPort { host, .. } if host.is_empty() => Err("it needs a host, as in localhost:8080"),
+        address => Ok(address),
+    }
+}
+
+/// To Go, `:8080` is a port on this machine.
+pub(super) fn with_local_host(text: &str) -> String {
+    let (scheme, rest) = text.split_at(text.find("://").map_or(0, |at| at + 3));
+    let no_host = rest.strip_prefix(':').is_some_and(|port| port.parse::<u16>().is_ok());
+    format!("{scheme}{}{rest}", if no_host { "localhost" } else { "" })
+}
+
+fn socket(path: &str) -> Parsed<Endpoint> {
+    if path.is_empty() {
+        return Err("it needs the socket's path, as in unix:///run/app.sock");
+    }
+    Ok(Endpoint::Unix(PathBuf::from(path)))
+}
+
+fn unix_path(text: &str) -> Option<&str> {
+    text.strip_prefix("unix://").or_else(|| text.strip_prefix("unix:").filter(|path| path.parse::<u16>().is_err()))
+}
+
+/// `host:port` or `tcp://host:port`.
+pub(super) fn tcp_listener(text: &str) -> Parsed<HostPort> {
+    match split_scheme(text) {
+        (scheme, rest) if matches!(scheme.as_str(), "" | "tcp") => rest.parse(),
+        _ => Err("write host:port, without a scheme"),
+    }
+}
+
+impl Endpoint {
+    /// `unix://path`, `tcp://host:port` or `host:port`.
+    pub fn parse(text: &str) -> Parsed<Self> {
+        match (unix_path(text), split_scheme(text)) {
+            (Some(path), _) => socket(path),
+            (None, (scheme, rest)) if matches!(scheme.as_str(), "" | "tcp") => rest.parse().map(Self::Tcp),
+            _ => Err("write unix:///path, tcp://host:port or host:port"),
+        }
+    }
+
+    /// A gRPC target: `host:port`, `dns:///host:port` or `unix://path`. The default port is 443.
+    pub fn parse_grpc(text: &str) -> Parsed<Self> {
+        if let Some(path) = unix_path(text) {
+            return socket(path);
+        }
+        let address = match split_scheme(text) {
+            (scheme, rest) if scheme.is_empty() => {
+                rest.strip_prefix("dns:").filter(|rest| rest.parse::<u16>().is_err()).unwrap_or(rest)
+            }
+            (scheme, rest) if matches!(scheme.as_str(), "dns" | "passthrough") => {
+                rest.strip_prefix('/').ok_or("write dns:///host:port, with three slashes and no name server")?
+            }
+            _ => return Err("write host:port, dns:///host:port or unix:///path; gateway.insecure chooses plaintext"),
+        };
+        remote(&with_local_host(address), Some(443)).map(Self::Tcp)
+    }
+}
+
+impl HttpUrl {
+    /// `http://` or `https://` with an optional base path, or `unix://path`.
+    pub fn parse(text: &str) -> Parsed<Self> {
+        let mut url = match split_scheme(text) {
+            (scheme, path) if scheme == "unix" => Self {
+                endpoint: socket(path)?,
+                tls: false,
+                host: HeaderValue::from_static("unix"),
+                path: String::new(),
+                basic_auth: None,
+            },
+            (scheme, rest) if matches!(scheme.as_str(), "http" | "https") => Self::network(rest, scheme == "https")?,
+            _ => return Err("it must start with http://, https:// or unix://"),
+        };
+        if url.path.contains('?') {
+            return Err("a base URL cannot have a query");
+        }
+        url.path.truncate(url.path.trim_end_matches('/').len());
+        Ok(url)
+    }
+
+    /// `ws://` or `wss://`. No scheme means `ws://`.
+    fn parse_ws(text: &str) -> Parsed<Self> {
+        match split_scheme(text) {
+            (scheme, rest) if matches!(scheme.as_str(), "" | "ws" | "wss") => Self::network(rest, scheme == "wss"),
+            _ => Err("it must start with ws:// or wss://"),
+        }
+    }
+
+    /// From what follows the scheme.
+    fn network(text: &str, tls: bool) -> Parsed<Self> {
+        if text.contains('#') {
+            return Err("it cannot have a #fragment; write # as %23");
+        }
+        let (authority, path) = text.split_at(text.find(['/', '?']).unwrap_or(text.len()));
+        let (user, host) = authority.rsplit_once('@').map_or((None, authority), |(user, host)| (Some(user), host));
+        let path = if path.starts_with('/') { path.to_owned() } else { format!("/{path}") };
+        if !path.is_ascii() || path.parse::<http::uri::PathAndQuery>().is_err() {
+            return Err("its path has a character that must be percent-encoded");
+        }
+        Ok(Self {
+            endpoint: Endpoint::Tcp(remote(host, Some(if tls { 443 } else { 80 }))?),
+            tls,
+            host: host.parse().map_err(|_| "its host cannot be sent in a header")?,
+            path,
+            basic_auth: user.map(basic_auth).transpose()?,
+        })
+    }
+}
+
+fn basic_auth(user_info: &str) -> Parsed<HeaderValue> {
+    let mut pair = percent_decode(user_info.as_bytes());
+    if !user_info.contains(':') {
+        pair.push(b':');
+    }
+    let mut value = HeaderValue::try_from(format!("Basic {}", STANDARD.encode(pair)))
+        .map_err(|_| "its user and password cannot be sent in a header")?;
+    value.set_sensitive(true);
+    Ok(value)
+}
+
+impl TunnelTarget {
+    /// A backend's `url`, or a hint that is an address.
+    pub fn parse(protocol: Protocol, text: &str) -> Parsed<Self> {
+        let address = || match split_scheme(text) {
+            (scheme, rest) if scheme.is_empty() || scheme == protocol.name() => remote(rest, None),
+            _ => Err("write host:port; a scheme before it must be the backend's kind"),
+        };
+        match protocol {
+            Protocol::Tcp => address().map(Self::Tcp),
+            Protocol::Udp => address().map(Self::Udp),
+            Protocol::Ws => HttpUrl::parse_ws(text).map(Self::Ws),
+        }
+    }
+
+    pub fn protocol(&self) -> Protocol {
+        match self {
+            Self::Tcp(_) => Protocol::Tcp,
+            Self::Udp(_) => Protocol::Udp,
+            Self::Ws(_) => Protocol::Ws,
+        }
+    }
+}
