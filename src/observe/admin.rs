@@ -133,7 +133,9 @@ mod tests {
         let (_, _, body) = ask(&observer, "GET /status").await;
         let status: Value = serde_json::from_str(&body).unwrap();
         assert_eq!(status["identity"], "sv::api::1");
-        assert_eq!(status["backends"], json!([{"name": "api", "kind": "http", "url": "https://backend:443/base"}]));
+        let rules = json!({"allow_methods": ["*"], "allow_paths": ["/*"]});
+        let backend = json!({"name": "api", "kind": "http", "url": "https://backend:443/base", "rules": rules});
+        assert_eq!(status["backends"], json!([backend]));
         assert_eq!(status["refusals"][0]["reason"], DENIED.reason);
         assert_eq!(status["fleet"][0]["state"], "online");
         assert!(!body.contains("hunter2"), "{body}");

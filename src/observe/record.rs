@@ -133,7 +133,7 @@ fn clip(text: &str, limit: usize) -> &str {
 }
 
 /// A path or a hint without its query and, if it is a URL, its user information.
-fn without_secrets(text: &str) -> Cow<'_, str> {
+pub fn without_secrets(text: &str) -> Cow<'_, str> {
     let text = text.split(['?', '#']).next().unwrap_or_default();
     if let Some((scheme, rest)) = text.split_once("://").filter(|(scheme, _)| !scheme.contains('/'))
         && let Some(at) = rest.split('/').next().and_then(|authority| authority.rfind('@'))

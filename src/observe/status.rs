@@ -7,8 +7,9 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::metrics::PREFIX;
+use super::record::without_secrets;
 use super::{LinkState, Surface};
-use crate::config::{BackendKind, Config, Endpoint, HttpUrl, TunnelTarget};
+use crate::config::{Backend, BackendKind, Config, Endpoint, HttpUrl, TunnelTarget};
 
 pub fn link(link: Option<&LinkState>, reconnects: u64) -> Value {
     match link {
@@ -43,9 +44,29 @@ pub fn backends(config: &Config) -> Value {
                     TunnelTarget::Ws(url) => ("ws", public_url("ws", url)),
                 },
             };
-            json!({"name": backend.name, "kind": kind, "url": url})
+            json!({"name": backend.name, "kind": kind, "url": url, "rules": rules(backend)})
         })
         .collect()
+}
+
+/// The rules that are set, under their names in the file.
+fn rules(backend: &Backend) -> Value {
+    let mut rules = match &backend.kind {
+        BackendKind::Http(http) => {
+            json!({"allow_methods": http.allow_methods.patterns(), "allow_paths": http.allow_paths.patterns()})
+        }
+        BackendKind::Tunnel(tunnel) => match tunnel.allow_remote_hints.patterns() {
+            [] => json!({}),
+            hints => json!({"allow_remote_hints": hints.iter().map(|hint| without_secrets(hint)).collect::<Vec<_>>()}),
+        },
+    };
+    if let Some(callers) = &backend.allow_callers {
+        rules["allow_callers"] = callers.patterns().into();
+    }
+    if backend.require_grant {
+        rules["require_grant"] = true.into();
+    }
+    rules
 }
 
 pub fn routes(config: &Config) -> Value {
@@ -53,6 +74,8 @@ pub fn routes(config: &Config) -> Value {
     routes
         .map(|route| {
             json!({
+                "host": route.host.as_ref().map(|host| host.patterns().join(", ")),
+                "path": route.path.as_ref().map(|path| path.patterns().join(", ")),
                 "topic": route.destination.topic,
                 "backend": route.destination.backend_name,
             })

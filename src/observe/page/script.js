@@ -17,7 +17,7 @@ function element(tag, className, ...children) {
 function text(value) {
   if (value === null || value === undefined) return "";
   if (Array.isArray(value)) return value.map(text).join(", ");
-  if (typeof value === "object") return Object.entries(value).map(([key, item]) => `${key}=${text(item)}`).join(", ");
+  if (typeof value === "object") return Object.entries(value).map(([key, item]) => `${key}: ${text(item)}`).join("\n");
   return String(value);
 }
 
@@ -115,7 +115,9 @@ function tables(status) {
     table("Surfaces", status.surfaces, [
       ["Surface", "name"], ["Listens on", "listen"], ["Attached", (row) => attached[row.name], "number"],
     ]),
-    table("Backends", status.backends, [["Name", "name"], ["Kind", "kind", "short"], ["Address", "url"]]),
+    table("Backends", status.backends, [
+      ["Name", "name"], ["Kind", "kind", "short"], ["Address", "url"], ["Rules", "rules"],
+    ]),
     table("Routes", status.routes, [
       ["Host", (row) => row.host ?? "any"], ["Path", (row) => row.path ?? "any"], ["Topic", "topic"], ["Backend", "backend"],
     ]),
