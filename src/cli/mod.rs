@@ -1,3 +1,6 @@
 //! Commands, signals and the supervised child.
 
 mod probe;
+
+mod check;
+mod explain;

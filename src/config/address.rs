@@ -58,10 +58,10 @@ fn unix_path(text: &str) -> Option<&str> {
     text.strip_prefix("unix://").or_else(|| text.strip_prefix("unix:").filter(|path| path.parse::<u16>().is_err()))
 }
 
-/// `host:port` or `tcp://host:port`.
-pub(super) fn tcp_listener(text: &str) -> Parsed<HostPort> {
+/// A place to listen: `host:port`, with or without the protocol as its scheme.
+pub(super) fn host_port(protocol: Protocol, text: &str) -> Parsed<HostPort> {
     match split_scheme(text) {
-        (scheme, rest) if matches!(scheme.as_str(), "" | "tcp") => rest.parse(),
+        (scheme, rest) if scheme.is_empty() || scheme == protocol.name() => rest.parse(),
         _ => Err("write host:port, without a scheme"),
     }
 }

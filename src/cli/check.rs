@@ -1,0 +1,130 @@
+//! `check`: reports every problem in a file, and connects to nothing.
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use rustix::fs::Access;
+
+use crate::config::{self, CertificateSource, Config, Credential, Loaded, Problem, Purpose, SecretSource, Severity};
+
+pub fn run(path: &Path) -> ExitCode {
+    let loaded = load(path);
+    // A reader that has gone away does not change the verdict.
+    let _ = report(path, &loaded, &mut io::stdout().lock());
+    if loaded.config.is_some() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+/// As the running process would.
+pub(super) fn load(path: &Path) -> Loaded {
+    config::load(path, &|name| std::env::var(name).ok(), Purpose::Run)
+}
+
+pub(super) fn print_problems(path: &Path, problems: &[Problem], out: &mut impl Write) -> io::Result<()> {
+    problems.iter().try_for_each(|problem| {
+        let severity = if problem.severity == Severity::Error { "error" } else { "warning" };
+        writeln!(out, "{severity}: {}: {problem}", path.display())
+    })
+}
+
+fn report(path: &Path, loaded: &Loaded, out: &mut impl Write) -> io::Result<()> {
+    let unreadable = loaded.config.iter().flat_map(named_files).filter_map(|(key, file)| warn_if_unreadable(key, file));
+    let problems: Vec<_> = loaded.problems.iter().cloned().chain(unreadable).collect();
+    print_problems(path, &problems, out)?;
+    let errors = problems.iter().filter(|problem| problem.severity == Severity::Error).count();
+    let counted = |count, noun| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
+    let warnings = counted(problems.len() - errors, "warning");
+    match errors {
+        0 if problems.is_empty() => writeln!(out, "{} is valid", path.display()),
+        0 => writeln!(out, "{} is valid, with {warnings}", path.display()),
+        _ => writeln!(out, "{} has {} and {warnings}", path.display(), counted(errors, "error")),
+    }
+}
+
+/// Only a warning: a file is often checked on a machine that does not hold its secrets.
+fn warn_if_unreadable(key: String, file: &Path) -> Option<Problem> {
+    // Opening it would block on a named pipe.
+    let cause = match rustix::fs::access(file, Access::READ_OK) {
+        Ok(()) if file.is_dir() => io::ErrorKind::IsADirectory.into(),
+        Ok(()) => return None,
+        Err(errno) => io::Error::from(errno),
+    };
+    let message = format!("cannot read {}: {cause}; it must be readable where the sidecar runs", file.display());
+    Some(Problem { severity: Severity::Warning, key, line: None, message })
+}
+
+/// Every key and certificate file, with the key that names it.
+fn named_files(config: &Config) -> Vec<(String, &PathBuf)> {
+    fn file(source: &SecretSource) -> Option<&PathBuf> {
+        match source {
+            SecretSource::File(path) => Some(path),
+            SecretSource::Inline(_) => None,
+        }
+    }
+    let mut files = Vec::new();
+    let mut add = |key: &str, path| files.extend(Option::map(path, |path| (key.to_owned(), path)));
+    if let Some(gateway) = &config.gateway {
+        match &gateway.credential {
+            Some(Credential::ApiKey(source)) => add("gateway.api_key_path", file(source)),
+            Some(Credential::TaskToken(source)) => add("gateway.task_token_path", file(source)),
+            None => {}
+        }
+        if let Some(tls) = &gateway.tls {
+            add("gateway.tls.ca_file", tls.ca_file.as_ref());
+            if let Some(CertificateSource::Files { cert_file, key_file }) = &tls.certificate {
+                add("gateway.tls.cert_file", Some(cert_file));
+                add("gateway.tls.key_file", Some(key_file));
+            }
+        }
+        let token = gateway.enrollment.as_ref().and_then(|enrollment| enrollment.token.as_ref());
+        add("gateway.enrollment.token_path", token.and_then(file));
+    }
+    if let Some(lookup) = config.terminator.as_ref().and_then(|terminator| terminator.grant_lookup.as_ref()) {
+        add("terminator.grant_lookup.api_key_path", lookup.api_key.as_ref().and_then(file));
+    }
+    if let Some(embedded) = &config.embedded_gateway {
+        if let Some(tls) = &embedded.tls {
+            add("embedded_gateway.tls.cert_file", Some(&tls.cert_file));
+            add("embedded_gateway.tls.key_file", Some(&tls.key_file));
+            add("embedded_gateway.tls.client_ca_file", tls.client_ca_file.as_ref());
+        }
+        for (index, api_key) in embedded.api_keys.iter().enumerate() {
+            add(&format!("embedded_gateway.api_keys[{index}].key_path"), file(&api_key.key));
+        }
+    }
+    files
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn printed(text: &str) -> String {
+        let mut out = Vec::new();
+        report(Path::new("c.yaml"), &config::parse(text, &|_| None, Purpose::Run), &mut out).unwrap();
+        String::from_utf8(out).unwrap()
+    }
+
+    #[test]
+    fn each_problem_has_a_line_of_its_own_and_then_comes_the_verdict() {
+        assert_eq!(printed("embedded_gateway: {enabled: true, listen: 'localhost:1'}"), "c.yaml is valid\n");
+        let out = printed("colour: dark\nembedded_gateway: {enabled: true, listen: nowhere}");
+        let lines: Vec<_> = out.lines().collect();
+        assert!(lines[0].starts_with("warning: c.yaml: line 1: colour: unknown key"), "{out}");
+        assert!(lines[1].starts_with("error: c.yaml: line 2: embedded_gateway.listen: \"nowhere\""), "{out}");
+        assert_eq!(lines[2..], ["c.yaml has 1 error and 1 warning"]);
+    }
+
+    #[test]
+    fn a_file_that_cannot_be_read_is_a_warning() {
+        let folder = tempfile::tempdir().unwrap();
+        let dir = folder.path().display();
+        std::fs::write(folder.path().join("cert"), "").unwrap();
+        let out = printed(&format!(
+            "gateway: {{address: gw, api_key_path: '{dir}', tls: {{cert_file: '{dir}/cert', key_file: '{dir}/key'}}}}\n\
+             initiator: {{enabled: true, target: {{topic: 'sv::a'}}}}"
+        ));
+        assert!(out.contains("gateway.api_key_path: cannot read") && out.contains("gateway.tls.key_file: cannot read"));
+        assert!(out.ends_with("c.yaml is valid, with 2 warnings\n"), "{out}");
+    }
+}

@@ -1,0 +1,172 @@
+//! Fits a YAML tree to the schema, and reports every key and type that does not fit.
+//!
+//! Serde stops at the first mismatch. What comes out of here always deserializes, so checking can go on.
+
+use std::collections::HashSet;
+use std::num::IntErrorKind;
+
+use serde_json::Value as Json;
+
+use super::problem::{At, Origin};
+use super::tree::{Node, Value};
+
+/// `None` leaves the key to its default.
+pub fn conform(node: &Node, schema: &Json, at: &At) -> Option<Json> {
+    let form = |kind| form_of(schema, kind);
+    let fitted = match &node.value {
+        // A list with all its entries commented out is an empty list, not an absent one.
+        Value::Null => return has_type(schema, "array").then(|| Json::Array(Vec::new())),
+        Value::Map(entries) => form("object").map(|schema| conform_map(entries, schema, at)),
+        Value::List(items) => form("array").map(|schema| conform_list(items, &schema["items"], at)),
+        Value::Scalar(text) if form("boolean").is_some() => boolean(text.trim()).map(Json::from),
+        Value::Scalar(text) if form("integer").is_some() => integer(text.trim()).map(Json::from),
+        Value::Scalar(text) => form("string").map(|_| text.as_str().into()),
+    };
+    if fitted.is_none() {
+        let found = match &node.value {
+            Value::Map(_) => "a section".to_owned(),
+            Value::List(_) => "a list".to_owned(),
+            // Text anywhere else could be a secret.
+            Value::Scalar(text) if form("boolean").or(form("integer")).is_some() => format!("{text:?}"),
+            _ => "a single value".to_owned(),
+        };
+        at.error(format_args!("found {found}; write {}", expectation(schema)));
+        at.mute();
+    }
+    fitted
+}
+
+fn has_type(schema: &Json, kind: &str) -> bool {
+    schema["type"] == kind || schema["type"].as_array().is_some_and(|kinds| kinds.iter().any(|one| one == kind))
+}
+
+/// The schema itself, or that one of its alternatives which has the type.
+fn form_of<'s>(schema: &'s Json, kind: &str) -> Option<&'s Json> {
+    match schema["anyOf"].as_array() {
+        Some(forms) => forms.iter().find_map(|form| form_of(form, kind)),
+        None => has_type(schema, kind).then_some(schema),
+    }
+}
+
+fn expectation(schema: &Json) -> String {
+    let forms = [
+        ("boolean", "true or false"),
+        ("integer", "a whole number, without a unit"),
+        ("string", "one value (quoted, if it has brackets or a colon)"),
+        ("array", "a list, as in [a, b]"),
+        ("object", "a section of key: value lines"),
+    ];
+    let allowed = forms.iter().filter(|(kind, _)| form_of(schema, kind).is_some());
+    allowed.map(|(_, words)| *words).collect::<Vec<_>>().join(", or ")
+}
+
+fn boolean(text: &str) -> Option<bool> {
+    match text.to_ascii_lowercase().as_str() {
+        "true" | "yes" | "y" | "on" => Some(true),
+        "false" | "no" | "n" | "off" => Some(false),
+        _ => None,
+    }
+}
+
+/// The forms that Go's YAML library takes, where a leading zero means octal. It saturates.
+fn integer(text: &str) -> Option<i64> {
+    let text = text.replace('_', "").to_ascii_lowercase();
+    let prefixed = [("0x", 16), ("0o", 8), ("0b", 2), ("0", 8), ("", 10)];
+    let exact =
+        prefixed.into_iter().find_map(|(prefix, radix)| match i64::from_str_radix(text.strip_prefix(prefix)?, radix) {
+            Err(error) if *error.kind() == IntErrorKind::PosOverflow => Some(i64::MAX),
+            parsed => parsed.ok(),
+        });
+    exact.or_else(|| text.parse::<f64>().ok().filter(|number| number.fract() == 0.0).map(|number| number as i64))
+}
+
+fn conform_list(items: &[Node], schema: &Json, at: &At) -> Json {
+    // A bad item keeps its place, so that those after it keep their numbers.
+    let blank = || if has_type(schema, "object") { Json::Object(serde_json::Map::new()) } else { Json::from("") };
+    let fit =
+        |(index, item): (usize, &Node)| conform(item, schema, &placed(at.item(index), item)).unwrap_or_else(blank);
+    items.iter().enumerate().map(fit).collect()
+}
+
+fn conform_map(entries: &[(String, Node)], schema: &Json, section: &At) -> Json {
+    let (mut fitted, mut seen) = (serde_json::Map::new(), HashSet::new());
+    for (name, node) in entries {
+        let at = placed(section.key(&printable(name)), node);
+        if !seen.insert(name) {
+            at.error("this key is given twice; keep one");
+            continue;
+        }
+        match schema["properties"].get(name).unwrap_or(&schema["additionalProperties"]) {
+            Json::Bool(false) => match near_miss(name, schema) {
+                Some(known) => {
+                    at.error(format_args!("unknown key; did you mean {known}?"));
+                    if !entries.iter().any(|(other, _)| other == known) {
+                        section.key(known).mute();
+                    }
+                }
+                None => at.warn(format_args!("unknown key, which is ignored; {}", advice(name, schema))),
+            },
+            known @ Json::Object(_) => fitted.extend(conform(node, known, &at).map(|value| (name.clone(), value))),
+            _ => {}
+        }
+    }
+    fitted.into()
+}
+
+fn placed<'r>(at: At<'r>, node: &Node) -> At<'r> {
+    if let Some(line) = node.line {
+        at.set_origin(Origin::Line(line));
+    }
+    at
+}
+
+/// Without its space, `api_key:secret` is all one key.
+fn printable(name: &str) -> String {
+    match name.split_once([':', '=', ' ']) {
+        Some((start, _)) => format!("{}…", start.escape_debug()),
+        None => name.escape_debug().to_string(),
+    }
+}
+
+fn properties(schema: &Json) -> impl Iterator<Item = (&String, &Json)> {
+    schema["properties"].as_object().into_iter().flatten()
+}
+
+fn near_miss<'s>(name: &str, schema: &'s Json) -> Option<&'s str> {
+    // By custom, such a key only holds anchors.
+    if name.starts_with("x-") || name.starts_with(['.', '_']) {
+        return None;
+    }
+    let letters = |key: &str| key.chars().filter(|c| c.is_alphanumeric()).collect::<String>().to_lowercase();
+    let given = letters(name.split([':', '=']).next().unwrap_or(name));
+    let candidates = properties(schema).filter_map(|(known, _)| {
+        let wanted = letters(known);
+        let limit = if wanted.len() < 7 { 1 } else { 2 };
+        let distance = match wanted.strip_prefix("allowed").or(wanted.strip_prefix("allow")) {
+            Some(rule) if rule == given => limit,
+            _ if given.len().abs_diff(wanted.len()) > limit => return None,
+            _ => strsim::osa_distance(&given, &wanted),
+        };
+        (distance <= limit).then_some((distance, known.as_str()))
+    });
+    candidates.min().map(|(_, known)| known)
+}
+
+/// A key that belongs further in was most likely indented too little.
+fn advice(name: &str, schema: &Json) -> String {
+    fn home(name: &str, schema: &Json) -> Option<String> {
+        properties(schema).find_map(|(key, inner)| {
+            let inner = inner.get("items").unwrap_or(inner);
+            match inner["properties"].get(name) {
+                Some(_) => Some(key.clone()),
+                None => home(name, inner).map(|rest| format!("{key}.{rest}")),
+            }
+        })
+    }
+    match home(name, schema) {
+        Some(section) => format!("if it is meant for {section}, indent it under that"),
+        None => {
+            format!("the keys here are {}", properties(schema).map(|(key, _)| &**key).collect::<Vec<_>>().join(", "))
+        }
+    }
+}

@@ -1,0 +1,29 @@
+//! Variables that replace what the file says.
+
+use super::problem::{At, Origin};
+use super::raw::File;
+
+/// Looks up an environment variable.
+pub type Env<'a> = &'a dyn Fn(&str) -> Option<String>;
+
+pub fn apply(file: &mut File, env: Env, root: &At) {
+    // A token alone does not turn enrollment on: that needs a state folder.
+    let enrollment = file.gateway.enrollment.as_mut();
+    let token = enrollment.map(|section| ("AETHER_ENROLLMENT_TOKEN", "gateway.enrollment.token", &mut section.token));
+    let overrides = [
+        ("AETHER_ADDRESS", "gateway.address", &mut file.gateway.address),
+        ("AETHER_API_KEY", "gateway.api_key", &mut file.gateway.api_key),
+        ("AETHER_TASK_TOKEN", "gateway.task_token", &mut file.gateway.task_token),
+        ("AETHER_TENANT_ID", "tenant_id", &mut file.tenant_id),
+        ("AETHER_LOG_LEVEL", "logging.level", &mut file.logging.level),
+        ("PROXY_SIDECAR_LISTEN", "initiator.listen.bind", &mut file.initiator.listen.bind),
+        ("PROXY_SIDECAR_TARGET", "initiator.target.topic", &mut file.initiator.target.topic),
+        ("PROXY_SIDECAR_RELAY_LISTEN", "relay.listen", &mut file.relay.listen),
+    ];
+    for (variable, key, value) in overrides.into_iter().chain(token) {
+        if let Some(given) = env(variable).filter(|given| !given.trim().is_empty()) {
+            *value = given;
+            root.key(key).set_origin(Origin::Variable(variable));
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! Runs the steps from a path to a snapshot.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+use std::sync::LazyLock;
+
+use schemars::generate::SchemaSettings;
+use schemars::transform::RecursiveTransform;
+use serde::Deserialize;
+
+use super::conform::conform;
+use super::environment::{self, Env};
+use super::model::{Config, Logging};
+use super::problem::{At, Origin, Problem, Report, Severity};
+use super::{encoding, raw, resolve, tree};
+
+const MAX_FILE: usize = 4 << 20;
+
+const DEV_DEFAULTS: &str = "
+gateway: {address: 'localhost:50051', insecure: true}
+service: {workspace: _sandbox, implementation: proxy-sidecar, specifier: instance-1}
+terminator:
+  enabled: true
+  backends:
+    - {name: default, url: 'http://localhost:61001', allow_methods: [GET, POST, PUT, DELETE]}
+";
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Purpose {
+    /// Running the file, or asking about the process that runs it.
+    Run,
+    /// The `connect` command: it needs no surface, but it needs a gateway that it can dial.
+    Connect,
+}
+
+#[derive(Debug)]
+pub struct Loaded {
+    /// `None` if any problem is an error.
+    pub config: Option<Config>,
+    pub problems: Vec<Problem>,
+    logging: Logging,
+}
+
+impl Loaded {
+    /// As much as could be read, even from a file with errors, so that those are logged in the right format.
+    pub fn logging(&self) -> Logging {
+        self.logging
+    }
+}
+
+/// Opens the path afresh, so that a swapped symbolic link is followed.
+pub fn load(path: &Path, env: Env, purpose: Purpose) -> Loaded {
+    match read(path) {
+        Ok(text) => parse(&text, env, purpose),
+        Err(cause) => finish(env, purpose, |root| {
+            root.error(format_args!("cannot read {}: {cause}", path.display()));
+            None
+        }),
+    }
+}
+
+pub fn parse(text: &str, env: Env, purpose: Purpose) -> Loaded {
+    finish(env, purpose, |root| deserialize(text, root))
+}
+
+/// What `--dev` runs when there is no file.
+pub fn dev_defaults(env: Env) -> Loaded {
+    parse(DEV_DEFAULTS, env, Purpose::Run)
+}
+
+/// The file's JSON Schema, for editors.
+pub fn schema() -> String {
+    format!("{:#}\n", *SCHEMA)
+}
+
+static SCHEMA: LazyLock<serde_json::Value> = LazyLock::new(|| {
+    // These are the blanks of the raw types. The real defaults are in the descriptions.
+    let drop_default = RecursiveTransform(|schema: &mut schemars::Schema| drop(schema.remove("default")));
+    let settings = SchemaSettings::draft07().with(|settings| settings.inline_subschemas = true);
+    settings.with_transform(drop_default).into_generator().into_root_schema_for::<raw::File>().to_value()
+});
+
+fn read(path: &Path) -> Result<String, String> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_FILE as u64 + 1).read_to_end(&mut bytes))
+        .map_err(|error| format!("{error}; name a readable YAML file with --config"))?;
+    if bytes.len() > MAX_FILE {
+        return Err(format!("it is larger than {} MiB; check that it is the right file", MAX_FILE >> 20));
+    }
+    encoding::decode(&bytes)
+}
+
+/// `None` when too little could be read to check anything more.
+fn deserialize(text: &str, root: &At) -> Option<raw::File> {
+    let tree = root.accept(tree::parse(text).map_err(|error| {
+        if let Some(location) = error.location() {
+            root.set_origin(Origin::Line(location.line()));
+        }
+        format!("this is not valid YAML: {error}; indent with spaces, and quote values that start with a symbol")
+    }))?;
+    if tree.more_documents {
+        root.warn("only the first YAML document is read; remove the --- that ends it, or what follows");
+    }
+    match conform(&tree.root, &SCHEMA, root) {
+        Some(fitted) => root.accept(raw::File::deserialize(fitted)),
+        None => Some(raw::File::default()),
+    }
+}
+
+fn finish(env: Env, purpose: Purpose, source: impl FnOnce(&At) -> Option<raw::File>) -> Loaded {
+    let report = Report::default();
+    let root = report.root();
+    let mut file = source(&root).unwrap_or_else(|| {
+        root.mute();
+        raw::File::default()
+    });
+    environment::apply(&mut file, env, &root);
+    let config = resolve::config(&file, purpose, &root);
+    let problems = report.into_problems();
+    let usable = problems.iter().all(|problem| problem.severity == Severity::Warning);
+    Loaded { logging: config.logging, config: usable.then_some(config), problems }
+}

@@ -1,0 +1,127 @@
+//! What is wrong with a configuration, and where.
+
+use std::cell::RefCell;
+use std::collections::{HashMap, HashSet};
+use std::fmt;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Severity {
+    Error,
+    Warning,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Problem {
+    pub severity: Severity,
+    /// Such as `terminator.backends[0].url`. Empty for the file as a whole.
+    pub key: String,
+    /// For a missing key, the line of its section.
+    pub line: Option<usize>,
+    /// The cause and the remedy. It never holds a secret.
+    pub message: String,
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(line) = self.line {
+            write!(f, "line {line}: ")?;
+        }
+        if !self.key.is_empty() {
+            write!(f, "{}: ", self.key)?;
+        }
+        f.write_str(&self.message)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Origin {
+    Line(usize),
+    Variable(&'static str),
+}
+
+/// Gathers problems while a configuration is read.
+#[derive(Default)]
+pub(super) struct Report {
+    problems: RefCell<Vec<Problem>>,
+    origins: RefCell<HashMap<String, Origin>>,
+    muted: RefCell<HashSet<String>>,
+}
+
+impl Report {
+    pub fn root(&self) -> At<'_> {
+        At { report: self, key: String::new() }
+    }
+
+    /// In the order of the file.
+    pub fn into_problems(self) -> Vec<Problem> {
+        let mut problems = self.problems.into_inner();
+        problems.sort_by_key(|problem| problem.line.unwrap_or(usize::MAX));
+        problems
+    }
+}
+
+/// One key, about which problems can be reported.
+pub(super) struct At<'r> {
+    report: &'r Report,
+    key: String,
+}
+
+impl At<'_> {
+    pub fn key(&self, name: &str) -> Self {
+        let key = if self.key.is_empty() { name.to_owned() } else { format!("{}.{name}", self.key) };
+        Self { report: self.report, key }
+    }
+
+    pub fn item(&self, index: usize) -> Self {
+        Self { report: self.report, key: format!("{}[{index}]", self.key) }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.key
+    }
+
+    pub fn set_origin(&self, origin: Origin) {
+        self.report.origins.borrow_mut().insert(self.key.clone(), origin);
+    }
+
+    pub fn is_written(&self) -> bool {
+        self.report.origins.borrow().contains_key(&self.key)
+    }
+
+    /// After an error that lost this key's value, more about it or its parts would only mislead.
+    pub fn mute(&self) {
+        self.report.muted.borrow_mut().insert(self.key.clone());
+    }
+
+    pub fn error(&self, message: impl fmt::Display) {
+        self.add(Severity::Error, message);
+    }
+
+    pub fn warn(&self, message: impl fmt::Display) {
+        self.add(Severity::Warning, message);
+    }
+
+    /// The value, or `None` once its error is reported.
+    pub fn accept<T>(&self, result: Result<T, impl fmt::Display>) -> Option<T> {
+        result.map_err(|error| self.error(error)).ok()
+    }
+
+    fn add(&self, severity: Severity, message: impl fmt::Display) {
+        if self.and_ancestors().any(|key| self.report.muted.borrow().contains(key)) {
+            return;
+        }
+        let (line, message) = match self.and_ancestors().find_map(|key| self.report.origins.borrow().get(key).copied())
+        {
+            Some(Origin::Line(line)) => (Some(line), message.to_string()),
+            Some(Origin::Variable(name)) => (None, format!("{message} (set by {name})")),
+            None => (None, message.to_string()),
+        };
+        self.report.problems.borrow_mut().push(Problem { severity, key: self.key.clone(), line, message });
+    }
+
+    fn and_ancestors(&self) -> impl Iterator<Item = &str> {
+        std::iter::successors(Some(self.key.as_str()), |key| {
+            (!key.is_empty()).then(|| &key[..key.rfind(['.', '[']).unwrap_or(0)])
+        })
+    }
+}

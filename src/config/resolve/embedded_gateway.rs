@@ -1,0 +1,116 @@
+//! The `embedded_gateway` section.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use time::OffsetDateTime;
+use time::format_description::well_known::Rfc3339;
+
+use super::gateway::key_pair;
+use super::listeners::Listeners;
+use super::values::{address, each, given, millis, path, principal, required, required_header_text, rules, secret};
+use crate::config::address::remote;
+use crate::config::model::{ApiKey, EmbeddedGateway, GatewayEnrollment, Grant, ServerTls};
+use crate::config::problem::At;
+use crate::config::raw;
+use crate::policy::{Scopes, TopicRules};
+
+const MAX_ACCESS_LEVEL: i32 = 50;
+
+pub fn resolve(raw: &raw::EmbeddedGateway, at: &At, listeners: &mut Listeners) -> EmbeddedGateway {
+    let listen_at = at.key("listen");
+    let listen = given(&raw.listen).and_then(|text| listeners.tcp(&listen_at, text));
+    let raw::ServerTls { cert_file, key_file, client_ca_file } = &raw.tls;
+    let has_tls = [cert_file, key_file, client_ca_file].into_iter().any(|file| given(file).is_some());
+    if raw.enrollment.is_some() {
+        required(&listen_at, &raw.listen, "the host:port on which nodes enroll");
+        if has_tls {
+            at.key("tls").error("enrollment makes its own CA and certificate; remove tls or enrollment");
+        }
+    } else if let Some(listen) = listen.as_ref().filter(|listen| !listen.is_loopback()) {
+        let remedy = "or set up enrollment, or listen on 127.0.0.1";
+        if !has_tls {
+            listen_at.error(format_args!("{listen} is beyond loopback and needs TLS; add tls, {remedy}"));
+        }
+        if raw.api_keys.is_empty() && given(client_ca_file).is_none() {
+            listen_at.error(format_args!(
+                "{listen} is beyond loopback and needs authentication; add api_keys or tls.client_ca_file, {remedy}"
+            ));
+        }
+    }
+    let key_pair = has_tls.then(|| key_pair(&at.key("tls"), cert_file, key_file)).flatten();
+    let mut ids = HashSet::new();
+    EmbeddedGateway {
+        listen,
+        tls: key_pair.map(|(cert_file, key_file)| ServerTls {
+            cert_file,
+            key_file,
+            client_ca_file: path(client_ca_file),
+        }),
+        api_keys: each(&at.key("api_keys"), &raw.api_keys, api_key),
+        grants: each(&at.key("grants"), &raw.grants, |raw, at| grant(raw, at, &mut ids).map(Arc::new)),
+        enrollment: raw.enrollment.as_ref().and_then(|raw| enrollment(raw, &at.key("enrollment"))),
+    }
+}
+
+fn api_key(raw: &raw::ApiKey, at: &At) -> Option<ApiKey> {
+    let key = at.key("key").accept(secret(&raw.key, &raw.key_path).ok_or("this is required; set it or key_path"));
+    let identities = at.key("identities");
+    if raw.identities.is_empty() {
+        identities.error("this is required; list what the key may claim, as in [\"sv::web::*\"], or [\"*\"] for all");
+    }
+    let identities = rules(&identities, &raw.identities, TopicRules::new);
+    Some(ApiKey { key: key?, identities: identities? })
+}
+
+fn grant(raw: &raw::Grant, at: &At, ids: &mut HashSet<String>) -> Option<Grant> {
+    let id = required_header_text(&at.key("id"), &raw.id, "the name by which callers use the grant");
+    if !id.is_empty() && !ids.insert(id.clone()) {
+        at.key("id").error(format_args!("two grants have the id {id:?}; give each an id of its own"));
+    }
+    let delegate = required(&at.key("delegate"), &raw.delegate, "who may use the grant, such as sv::web::*")
+        .and_then(|pattern| at.key("delegate").accept(TopicRules::new(&[pattern])));
+    let subject = principal(&raw.subject, &at.key("subject"));
+    let expires_at = given(&raw.expires_at).and_then(|text| at.key("expires_at").accept(timestamp(text)));
+    let level = i32::try_from(raw.max_access_level.max(0)).ok().filter(|level| *level <= MAX_ACCESS_LEVEL);
+    let level = at.key("max_access_level").accept(level.ok_or("this is too high; write a level from 0 to 50"));
+    let workspace_scope = each(&at.key("workspace_scope"), &raw.workspace_scope, |name, at| {
+        Some(required_header_text(at, name, "a workspace's name"))
+    });
+    let proxy_path = scopes(raw.resource_scope.proxy_path.as_deref(), &at.key("resource_scope.proxy_path"));
+    let tunnel_target = scopes(raw.resource_scope.tunnel_target.as_deref(), &at.key("resource_scope.tunnel_target"));
+    Some(Grant {
+        id,
+        delegate: delegate?,
+        subject,
+        expires_at,
+        max_access_level: level?,
+        workspace_scope,
+        proxy_path: proxy_path?,
+        tunnel_target: tunnel_target?,
+    })
+}
+
+fn scopes(patterns: Option<&[String]>, at: &At) -> Option<Scopes> {
+    if patterns.is_some_and(<[String]>::is_empty) {
+        at.warn("an empty scope allows everything; list what is allowed, or remove the key");
+    }
+    rules(at, patterns.unwrap_or_default(), Scopes::new)
+}
+
+fn timestamp(text: &str) -> Result<SystemTime, String> {
+    let time = OffsetDateTime::parse(text, &Rfc3339)
+        .map_err(|_| format!("{text:?} is not valid: write a time with its zone, such as 2030-01-01T00:00:00Z"))?;
+    Ok(SystemTime::from(time).max(SystemTime::UNIX_EPOCH))
+}
+
+fn enrollment(raw: &raw::GatewayEnrollment, at: &At) -> Option<GatewayEnrollment> {
+    let advertise =
+        given(&raw.advertise).and_then(|text| address(&at.key("advertise"), text, |text| remote(text, None)));
+    Some(GatewayEnrollment {
+        state_dir: required(&at.key("state_dir"), &raw.state_dir, "a folder for the CA and the nodes")?.into(),
+        cert_ttl: millis(raw.cert_ttl_ms).unwrap_or(Duration::from_secs(24 * 3600)),
+        advertise,
+    })
+}

@@ -1,0 +1,82 @@
+//! The `initiator` section.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::listeners::Listeners;
+use super::values::{choice, each, given, millis, principal, required, required_header_text};
+use crate::config::model::{Destination, Forward, Initiator, OnBehalfOf, Protocol, Route};
+use crate::config::problem::At;
+use crate::config::raw;
+use crate::policy::{HostPattern, PathRules};
+
+const A_TOPIC: &str = "the service to reach, such as sv::billing";
+
+pub fn resolve(raw: &raw::Initiator, at: &At, listeners: &mut Listeners) -> Initiator {
+    let target = &raw.target;
+    let has_routes = given(&target.topic).is_some() || !raw.routes.is_empty();
+    let serves_http = has_routes || given(&raw.listen.bind).is_some() || raw.connect.enabled;
+    let target_has_settings = given(&target.backend_name).is_some() || target.on_behalf_of.is_some();
+    let needs_target = target_has_settings || (!has_routes && raw.forwards.is_empty());
+    if serves_http && !has_routes && !needs_target {
+        at.key("target.topic").warn("the HTTP port will refuse every request; set this or routes, or remove listen");
+    }
+    let mut routes = each(&at.key("routes"), &raw.routes, |raw, at| route(raw, &target.topic, at));
+    if needs_target || given(&target.topic).is_some() {
+        let destination = destination(&target.topic, "", &target.backend_name, &target.on_behalf_of, &at.key("target"));
+        routes.push(Route { host: None, path: None, destination });
+    }
+    let bind = given(&raw.listen.bind).unwrap_or("localhost:8888");
+    Initiator {
+        listen: serves_http.then(|| listeners.tcp(&at.key("listen.bind"), bind)).flatten(),
+        routes,
+        forwards: each(&at.key("forwards"), &raw.forwards, |raw, at| forward(raw, &target.topic, at, listeners)),
+        connect: raw.connect.enabled,
+        timeout: millis(raw.timeout_ms).unwrap_or(Duration::from_secs(30)),
+        stream_idle_timeout: millis(raw.stream_idle_timeout_ms).unwrap_or(Duration::from_secs(300)),
+    }
+}
+
+fn route(raw: &raw::Route, default_topic: &str, at: &At) -> Option<Route> {
+    Some(Route {
+        host: given(&raw.host).and_then(|pattern| at.key("host").accept(HostPattern::new(pattern))),
+        path: given(&raw.path).and_then(|pattern| at.key("path").accept(PathRules::new(&[pattern]))),
+        destination: destination(&raw.topic, default_topic, &raw.backend_name, &raw.on_behalf_of, at),
+    })
+}
+
+fn forward(raw: &raw::Forward, default_topic: &str, at: &At, listeners: &mut Listeners) -> Option<Arc<Forward>> {
+    let destination = destination(&raw.topic, default_topic, &raw.backend_name, &raw.on_behalf_of, at);
+    let listen = required(&at.key("listen"), &raw.listen, "a local address, such as 127.0.0.1:5432");
+    let protocol = choice(&at.key("protocol"), &raw.protocol, &[("tcp", Protocol::Tcp), ("udp", Protocol::Udp)])?;
+    Some(Arc::new(Forward {
+        listen: listeners.parse(&at.key("listen"), protocol, listen?)?,
+        protocol,
+        destination,
+        remote_hint: raw.remote_hint.trim().to_owned(),
+        idle_timeout: millis(raw.idle_timeout_ms).or((protocol == Protocol::Udp).then_some(Duration::from_secs(60))),
+    }))
+}
+
+fn destination(
+    topic: &str,
+    default_topic: &str,
+    backend_name: &str,
+    on_behalf_of: &Option<raw::OnBehalfOf>,
+    at: &At,
+) -> Destination {
+    if given(topic).is_some_and(|topic| !topic.contains("::") || topic.contains('*')) {
+        at.key("topic").warn(format_args!(
+            "no service can have the topic {topic:?}; write sv::name::instance, or sv::name for any instance"
+        ));
+    }
+    let topic = required(&at.key("topic"), given(topic).unwrap_or(default_topic), A_TOPIC).unwrap_or_default();
+    Destination {
+        topic: topic.to_owned(),
+        backend_name: backend_name.trim().to_owned(),
+        on_behalf_of: on_behalf_of.as_ref().map(|raw| OnBehalfOf {
+            grant_id: required_header_text(&at.key("on_behalf_of.grant_id"), &raw.grant_id, "the grant's id"),
+            subject: principal(&raw.subject, &at.key("on_behalf_of.subject")),
+        }),
+    }
+}
