@@ -19,3 +19,6 @@ pub use path_rules::PathRules;
 pub use scopes::Scopes;
 pub use select::{Refusal, judge_http, route, select_http, select_tunnel};
 pub use topics::{TopicRules, canonical_topic, valid_segment};
+
+#[cfg(test)]
+mod tests;
