@@ -17,9 +17,13 @@ type Parsed<T> = Result<T, &'static str>;
 /// The URL without its user information and query, fit for a log.
 pub fn redact_url(url: &str) -> String {
     let (scheme, rest) = url.split_at(url.find("://").map_or(0, |at| at + 3));
-    let (user, rest) = rest.rsplit_once('@').map_or(("", rest), |(_, rest)| ("***@", rest));
-    let (rest, query) = rest.split_once('?').map_or((rest, ""), |(rest, _)| (rest, "?***"));
-    format!("{scheme}{user}{rest}{query}")
+    let (kept, query) = rest.split_at(rest.find('?').unwrap_or(rest.len()));
+    if query.contains('@') {
+        // Either a password has a `?` or a query has an `@`, so no part is known to be safe.
+        return format!("{scheme}***");
+    }
+    let (user, kept) = kept.rsplit_once('@').map_or(("", kept), |(_, kept)| ("***@", kept));
+    format!("{scheme}{user}{kept}{}", if query.is_empty() { "" } else { "?***" })
 }
 
 /// The scheme in lower case, or an empty one, and the rest.

@@ -91,7 +91,7 @@ fn conform_list(items: &[Node], schema: &Json, at: &At) -> Json {
 fn conform_map(entries: &[(String, Node)], schema: &Json, section: &At) -> Json {
     let (mut fitted, mut seen) = (serde_json::Map::new(), HashSet::new());
     for (name, node) in entries {
-        let at = placed(section.key(&printable(name)), node);
+        let at = placed(section.key(&printable(name, schema)), node);
         if !seen.insert(name) {
             at.error("this key is given twice; keep one");
             continue;
@@ -120,10 +120,11 @@ fn placed<'r>(at: At<'r>, node: &Node) -> At<'r> {
     at
 }
 
-/// Without its space, `api_key:secret` is all one key.
-fn printable(name: &str) -> String {
+/// A secret can end up in a key: `api_key:secret` lacks its space, and `secret: [identity]` is an easy guess.
+fn printable(name: &str, section: &Json) -> String {
     match name.split_once([':', '=', ' ']) {
-        Some((start, _)) => format!("{}…", start.escape_debug()),
+        Some((start, _)) => format!("{}…", printable(start, section)),
+        None if section["writeOnly"] == true && near_miss(name, section).is_none() => "***".to_owned(),
         None => name.escape_debug().to_string(),
     }
 }

@@ -95,10 +95,10 @@ fn read(path: &Path) -> Result<String, String> {
 /// `None` when too little could be read to check anything more.
 fn deserialize(text: &str, root: &At) -> Option<raw::File> {
     let tree = root.accept(tree::parse(text).map_err(|error| {
-        if let Some(location) = error.location() {
-            root.set_origin(Origin::Line(location.line()));
-        }
-        format!("this is not valid YAML: {error}; indent with spaces, and quote values that start with a symbol")
+        let line = error.location().map(|location| location.line());
+        line.inspect(|&line| root.set_origin(Origin::Line(line)));
+        let remedy = syntax_remedy(text, line.unwrap_or_default());
+        format!("this is not valid YAML: {}; {remedy}", without_quoted_value(&error.to_string()))
     }))?;
     if tree.more_documents {
         root.warn("only the first YAML document is read; remove the --- that ends it, or what follows");
@@ -106,6 +106,25 @@ fn deserialize(text: &str, root: &At) -> Option<raw::File> {
     match conform(&tree.root, &SCHEMA, root) {
         Some(fitted) => root.accept(raw::File::deserialize(fitted)),
         None => Some(raw::File::default()),
+    }
+}
+
+/// Names the causes that an editor does not show. The parser may notice one only on the next line.
+fn syntax_remedy(text: &str, line: usize) -> String {
+    let mut suspects = text.lines().zip(1..).filter(|(_, number)| (line.saturating_sub(1)..=line).contains(number));
+    let invisible = suspects.find_map(|(text, number)| {
+        let blank = text.chars().find(|&letter| letter.is_whitespace() && letter != ' ')?;
+        let name = if blank == '\t' { "a tab".to_owned() } else { format!("the blank U+{:04X}", u32::from(blank)) };
+        Some(format!("line {number} has {name}, so replace that with plain spaces"))
+    });
+    invisible.unwrap_or_else(|| "check the indentation, and quote values that start with a symbol".to_owned())
+}
+
+/// Serde quotes a value that does not fit its tag, and the value may be a secret.
+fn without_quoted_value(message: &str) -> String {
+    match (message.split_once(" \""), message.rsplit_once("\", expected")) {
+        (Some((before, _)), Some((_, after))) => format!("{before}, expected{after}"),
+        _ => message.to_owned(),
     }
 }
 

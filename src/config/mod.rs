@@ -18,3 +18,6 @@ pub use address::redact_url;
 pub use load::{Loaded, Purpose, dev_defaults, load, parse, schema};
 pub use model::*;
 pub use problem::{Problem, Severity};
+
+#[cfg(test)]
+mod tests;

@@ -361,6 +361,7 @@ pub struct ServerTls {
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
+#[schemars(extend("writeOnly" = true))]
 pub struct ApiKey {
     /// The key. It wins over key_path.
     pub key: String,
