@@ -4,6 +4,7 @@ use std::fmt;
 
 use crate::observe::Cause;
 use crate::wire::pb::{self, proxy_error, tunnel_close::Reason};
+use crate::wire::{Frame, Kind};
 
 /// Reasons quote their input, and must still fit a frame, a header or a log line.
 const MAX_REASON: usize = 1024;
@@ -58,6 +59,18 @@ const DIAL_PREFIX: &str = "backend open failed";
 impl Failure {
     pub fn cause(&self) -> Cause<'_> {
         Cause { kind: self.kind.name(), reason: &self.reason }
+    }
+
+    /// The frame that fails request `id`.
+    pub fn to_response(&self, id: &str) -> Frame {
+        let error = Some(self.to_error());
+        Frame::new(Kind::HttpResponse, &pb::ProxyHttpResponse { request_id: id.into(), error, ..Default::default() })
+    }
+
+    /// The close that ends tunnel `id` for good.
+    pub fn to_parting(&self, id: &str) -> pb::TunnelClose {
+        let (reason, detail) = self.to_close();
+        pb::TunnelClose { tunnel_id: id.into(), reason: reason.into(), detail, parting: Some(Default::default()) }
     }
 
     pub fn to_error(&self) -> pb::ProxyError {

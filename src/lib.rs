@@ -1,11 +1,20 @@
 //! Lets programs reach each other through a gateway, with no open ports and a verified caller on every request.
-#![allow(dead_code, unused_imports)]
 
+mod app;
 mod cli;
 mod config;
+mod context;
 mod failure;
+mod flow;
+mod gateway;
 mod identity;
+mod initiator;
+mod limits;
+mod link;
 mod net;
 mod observe;
 mod policy;
+mod terminator;
 mod wire;
+
+pub use cli::main;

@@ -1,1 +1,3 @@
-fn main() {}
+fn main() -> std::process::ExitCode {
+    proxy_sidecar::main(std::env::args_os())
+}

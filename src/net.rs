@@ -159,6 +159,15 @@ pub async fn accept(listeners: &[TcpListener]) -> (TcpStream, SocketAddr) {
     }
 }
 
+/// The next datagram and its sender. The buffer is borrowed from the thread, so an idle socket holds none.
+pub fn poll_datagram(socket: &UdpSocket, cx: &mut Context<'_>) -> Poll<io::Result<(bytes::Bytes, SocketAddr)>> {
+    thread_local!(static BUFFER: std::cell::RefCell<Vec<u8>> = std::cell::RefCell::new(vec![0; 1 << 16]));
+    BUFFER.with_borrow_mut(|buffer| {
+        let mut buffer = ReadBuf::new(buffer);
+        socket.poll_recv_from(cx, &mut buffer).map_ok(|sender| (bytes::Bytes::copy_from_slice(buffer.filled()), sender))
+    })
+}
+
 pub trait Io: AsyncRead + AsyncWrite + Unpin + Send {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Io for T {}
@@ -195,21 +204,35 @@ impl ResetSwitch {
 pub struct Resettable {
     stream: TcpStream,
     switch: ResetSwitch,
+    armed: bool,
 }
 
 impl Resettable {
     pub fn new(stream: TcpStream) -> (Self, ResetSwitch) {
         let switch = ResetSwitch::default();
-        (Self { stream, switch: switch.clone() }, switch)
+        (Self { stream, switch: switch.clone(), armed: false }, switch)
+    }
+
+    /// Starts with the switch set, and in the kernel too, so that not even a crash looks like the end of input.
+    pub fn armed(stream: TcpStream) -> (Self, ResetSwitch) {
+        let (mut this, switch) = Self::new(stream);
+        switch.set(true);
+        this.follow_switch();
+        (this, switch)
+    }
+
+    fn follow_switch(&mut self) {
+        if self.armed != self.switch.is_set() {
+            self.armed = !self.armed;
+            // It fails only on a connection that is already dead.
+            let _ = SockRef::from(&self.stream).set_linger(self.armed.then_some(Duration::ZERO));
+        }
     }
 }
 
 impl Drop for Resettable {
     fn drop(&mut self) {
-        if self.switch.is_set() {
-            // It fails only on a connection that is already dead.
-            let _ = SockRef::from(&self.stream).set_linger(Some(Duration::ZERO));
-        }
+        self.follow_switch();
     }
 }
 

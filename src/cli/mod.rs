@@ -1,6 +1,82 @@
 //! Commands, signals and the supervised child.
 
-mod probe;
-
+mod args;
 mod check;
+mod connect;
+mod demo;
 mod explain;
+mod probe;
+mod process;
+mod run;
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use clap::ArgMatches;
+
+use crate::config::{self, Config, Loaded, Purpose, Severity};
+
+/// Runs the command line `args`, whose first item is the program's name, and returns its exit code.
+pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
+    let matches = match args::command().try_get_matches_from(args::normalise(args)) {
+        Ok(matches) => matches,
+        Err(error) => {
+            drop(error.print());
+            return ExitCode::from(if error.use_stderr() { 2 } else { 0 });
+        }
+    };
+    let switch = |name| matches.get_one(name) == Some(&true);
+    if switch("version") {
+        drop(writeln!(io::stdout(), "proxy-sidecar {}", env!("CARGO_PKG_VERSION")));
+        return ExitCode::SUCCESS;
+    }
+    let path: PathBuf = matches.get_one("config").cloned().unwrap_or_default();
+    let outcome = match matches.subcommand() {
+        None => {
+            let child = matches.get_many("CMD").into_iter().flatten().cloned().collect();
+            return run::run(run::Options { path, dev: switch("dev"), watch: switch("watch"), child });
+        }
+        Some(("check", _)) => return check::run(&path),
+        Some(("explain", given)) => {
+            return explain::run(&path, text(given, "METHOD"), text(given, "PATH"), text(given, "backend-name"));
+        }
+        Some(("demo", given)) => demo::run(given.get_one("backend")),
+        Some((command, given)) => run_with_file(command, given, &path),
+    };
+    outcome.map_or_else(
+        |reason| {
+            drop(writeln!(io::stderr(), "proxy-sidecar: {reason}"));
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+fn run_with_file(command: &str, given: &ArgMatches, path: &Path) -> Result<(), String> {
+    let purpose = if command == "connect" { Purpose::Connect } else { Purpose::Run };
+    let config = checked(config::load(path, &environment, purpose));
+    let config = config.map_err(|problems| format!("{}: {problems}", path.display()))?;
+    match command {
+        "connect" => connect::run(config, text(given, "TOPIC"), text(given, "HINT"), text(given, "backend-name")),
+        "status" => process::block_on(1, probe::status(&config))?,
+        "ready" => process::block_on(1, probe::ready(&config))?,
+        _ => Err(format!("{command} is not built yet")),
+    }
+}
+
+/// Empty if it was not given.
+fn text<'a>(given: &'a ArgMatches, name: &str) -> &'a str {
+    given.get_one::<String>(name).map_or("", String::as_str)
+}
+
+fn environment(name: &str) -> Option<String> {
+    std::env::var(name).ok()
+}
+
+/// The configuration, or its errors on one line.
+fn checked(loaded: Loaded) -> Result<Config, String> {
+    let errors = loaded.problems.iter().filter(|problem| problem.severity == Severity::Error);
+    loaded.config.ok_or_else(|| errors.map(ToString::to_string).collect::<Vec<_>>().join("; "))
+}

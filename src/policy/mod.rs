@@ -2,6 +2,7 @@
 
 mod clean_path;
 mod glob;
+pub mod headers;
 mod hints;
 mod host;
 mod methods;

@@ -1,13 +1,16 @@
 //! Aether's messages, our extension fields, and how frames are put on a gRPC stream.
 
+pub mod authority;
 mod frame;
 pub mod grpc;
+pub mod headers;
 mod scan;
+pub mod topic;
 
 pub use frame::{Direction, Frame, Kind};
 pub use generated::aether::v1 as pb;
 pub use generated::proxy_sidecar::v1 as ext;
-pub use scan::{Field, Malformed, fields, put_bytes, put_varint};
+pub use scan::{Field, Malformed, fields, put_bytes, put_prefix, put_varint};
 
 #[allow(clippy::enum_variant_names)]
 mod generated {
@@ -29,3 +32,24 @@ pub const VERSION: u32 = 1;
 pub const MAX_ENVELOPE: usize = 4 << 20;
 /// Ids that a gateway gave out start with this. Any other id is a caller's own.
 pub const WIRE_PREFIX: &str = "_aether/wire/";
+/// An empty payload that asks our gateway to route wildcards elsewhere. It answers with the same.
+pub const WITHDRAWAL: Kind = Kind::Other(1000);
+/// No id is longer, so that repeating one cannot make a frame too large.
+pub const MAX_ID: usize = 1024;
+/// What a gateway answers to a request chunk that comes after the response has ended.
+pub const LATE_CHUNK: &str = "request pin expired or unknown";
+
+/// The field that holds the request id in an upstream payload that has a reply, by the payload's number.
+pub fn request_id_field(payload: u32) -> Option<u32> {
+    Some(match payload {
+        18 | 27 | 28 | 33 | 34 => 1,
+        7..=10 | 31 => 4,
+        6 | 11 | 17 => 5,
+        12 | 15 | 16 | 19 | 30 => 6,
+        4 => 8,
+        29 => 9,
+        5 => 10,
+        13 => 19,
+        _ => return None,
+    })
+}

@@ -50,7 +50,7 @@ fn first_field(message: &[u8]) -> Result<Field<'_>, Malformed> {
 }
 
 /// Writes the key and length of a length-delimited field.
-pub(super) fn put_prefix(out: &mut impl BufMut, number: u32, length: usize) {
+pub fn put_prefix(out: &mut impl BufMut, number: u32, length: usize) {
     encode_key(number, WireType::LengthDelimited, out);
     encode_varint(length as u64, out);
 }

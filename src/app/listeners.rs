@@ -1,0 +1,136 @@
+//! The sockets that the process listens on. One that a reload keeps is never closed, so no connection is refused.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use tokio::net::{TcpListener, UdpSocket};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::Surfaces;
+use crate::config::{Config, Forward, Protocol};
+use crate::net::{self, HostPort};
+use crate::observe::serve_admin;
+
+#[derive(Clone)]
+enum Duty {
+    Http,
+    Forward(Arc<Forward>),
+    Gateway,
+    Admin,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Place {
+    address: HostPort,
+    protocol: Protocol,
+    /// Tells apart listeners that all ask for any free port.
+    key_if_any_port: String,
+}
+
+enum Sockets {
+    Tcp(Vec<TcpListener>),
+    Udp(Vec<UdpSocket>),
+}
+
+/// The listeners of a configuration. The new ones are bound, and none is in service yet.
+pub struct Plan(Vec<(Place, String, Duty, Option<Sockets>)>);
+
+struct Listener {
+    duty: Arc<ArcSwap<Duty>>,
+    _tasks: Vec<AbortOnDropHandle<()>>,
+}
+
+#[derive(Default)]
+pub struct Listeners(HashMap<Place, Listener>);
+
+fn wanted(config: &Config) -> Vec<(String, &HostPort, Duty)> {
+    let mut wanted = Vec::new();
+    if let Some(address) = config.embedded_gateway.as_ref().and_then(|gateway| gateway.listen.as_ref()) {
+        wanted.push(("embedded_gateway.listen".into(), address, Duty::Gateway));
+    }
+    if let Some(initiator) = &config.initiator {
+        for (index, forward) in initiator.forwards.iter().enumerate() {
+            wanted.push((
+                format!("initiator.forwards[{index}].listen"),
+                &forward.listen,
+                Duty::Forward(forward.clone()),
+            ));
+        }
+        wanted.extend(initiator.listen.iter().map(|address| ("initiator.listen.bind".into(), address, Duty::Http)));
+    }
+    wanted.extend(config.admin_listen.iter().map(|address| ("admin.listen".into(), address, Duty::Admin)));
+    wanted
+}
+
+impl Listeners {
+    pub fn prepare(&self, config: &Config) -> Result<Plan, String> {
+        let planned = wanted(config).into_iter().map(|(key, address, duty)| {
+            let protocol = if let Duty::Forward(forward) = &duty { forward.protocol } else { Protocol::Tcp };
+            let key_if_any_port = if address.port == 0 { key.clone() } else { String::new() };
+            let place = Place { address: address.clone(), protocol, key_if_any_port };
+            let bind = || {
+                if protocol == Protocol::Udp {
+                    address.bind_udp().map(Sockets::Udp)
+                } else {
+                    address.bind_tcp().map(Sockets::Tcp)
+                }
+            };
+            let sockets = (!self.0.contains_key(&place)).then(bind).transpose();
+            let sockets = sockets.map_err(|error| format!("{key}: cannot listen on {address}: {error}"))?;
+            Ok((place, key, duty, sockets))
+        });
+        planned.collect::<Result<_, _>>().map(Plan)
+    }
+
+    pub fn apply(&mut self, plan: Plan, surfaces: &Arc<Surfaces>) {
+        let mut old = std::mem::take(&mut self.0);
+        for (place, key, duty, sockets) in plan.0 {
+            let listener = match sockets {
+                Some(sockets) => Some(Listener::start(&key, duty, sockets, surfaces)),
+                None => old.remove(&place).inspect(|kept| kept.duty.store(Arc::new(duty))),
+            };
+            self.0.extend(listener.map(|listener| (place, listener)));
+        }
+    }
+}
+
+impl Listener {
+    fn start(key: &str, duty: Duty, sockets: Sockets, surfaces: &Arc<Surfaces>) -> Self {
+        let duty = Arc::new(ArcSwap::from_pointee(duty));
+        let announce = |address: std::io::Result<_>| {
+            address.into_iter().for_each(|address: std::net::SocketAddr| tracing::info!(key, %address, "listening"));
+        };
+        let tasks = match sockets {
+            Sockets::Tcp(listeners) => {
+                listeners.iter().map(TcpListener::local_addr).for_each(announce);
+                vec![tokio::spawn(accept(listeners, duty.clone(), surfaces.clone()))]
+            }
+            Sockets::Udp(sockets) => {
+                sockets.iter().map(UdpSocket::local_addr).for_each(announce);
+                let serve = |socket| {
+                    let duty = duty.clone();
+                    let forward =
+                        move || if let Duty::Forward(forward) = &**duty.load() { Some(forward.clone()) } else { None };
+                    tokio::spawn(surfaces.initiator.clone().serve_udp(socket, forward))
+                };
+                sockets.into_iter().map(serve).collect()
+            }
+        };
+        Self { duty, _tasks: tasks.into_iter().map(AbortOnDropHandle::new).collect() }
+    }
+}
+
+async fn accept(listeners: Vec<TcpListener>, duty: Arc<ArcSwap<Duty>>, surfaces: Arc<Surfaces>) {
+    loop {
+        let (connection, from) = net::accept(&listeners).await;
+        match &**duty.load() {
+            Duty::Http => tokio::spawn(surfaces.initiator.clone().serve_http(connection)),
+            Duty::Forward(forward) => {
+                tokio::spawn(surfaces.initiator.clone().serve_forward(connection, forward.clone()))
+            }
+            Duty::Gateway => tokio::spawn(surfaces.gateway.clone().serve(connection, from)),
+            Duty::Admin => tokio::spawn(serve_admin(surfaces.context.observer.clone(), connection)),
+        };
+    }
+}

@@ -1,0 +1,85 @@
+//! The surfaces together, as the link and the observer see them.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::context::Context;
+use crate::failure::{Failure, FailureKind};
+use crate::gateway::Gateway;
+use crate::initiator::Initiator;
+use crate::limits::Slots;
+use crate::link::{Handler, Opening};
+use crate::observe::{Levels, Surface};
+use crate::terminator::Terminator;
+use crate::wire::{Frame, Kind, pb};
+
+/// Each exists whether or not it is enabled, so that a reload only has to change the configuration.
+pub struct Surfaces {
+    pub context: Context,
+    pub terminator: Arc<Terminator>,
+    pub initiator: Arc<Initiator>,
+    pub gateway: Arc<Gateway>,
+}
+
+impl Surfaces {
+    pub fn new(context: Context) -> Arc<Self> {
+        Arc::new(Self {
+            terminator: Terminator::new(context.clone()),
+            initiator: Initiator::new(context.clone()),
+            gateway: Gateway::new(context.link.budget.clone(), context.observer.clone()),
+            context,
+        })
+    }
+
+    /// Every count of running work that a drain waits for.
+    fn work(&self) -> Vec<&Slots> {
+        let (terminator, initiator) = (&self.terminator.work, &self.initiator.work);
+        vec![
+            &terminator.requests,
+            &terminator.tunnels,
+            &initiator.requests,
+            &initiator.tunnels,
+            &self.gateway.exchanges,
+        ]
+    }
+
+    /// Waits for a moment at which nothing is running.
+    pub async fn idle(&self) {
+        while let Some(busy) = self.work().into_iter().find(|slots| slots.taken() > 0) {
+            busy.emptied().await;
+        }
+    }
+
+    pub fn levels(&self) -> Levels {
+        let link = &self.context.link;
+        Levels {
+            buffered_bytes: link.budget.used(),
+            requests_open: self.terminator.work.requests.taken() + self.initiator.work.requests.taken(),
+            gateway_sessions: self.gateway.sessions(),
+            frames_resent: link.counters.frames_resent.load(Relaxed),
+            tunnels_resumed: link.counters.tunnels_resumed.load(Relaxed),
+            ..Levels::default()
+        }
+    }
+}
+
+impl Handler for Surfaces {
+    fn opening(&self, opening: Opening) {
+        if let Some(settings) = self.context.config.load().terminator.clone() {
+            return self.terminator.accept(opening, settings);
+        }
+        let failure = FailureKind::Unavailable.because("this sidecar serves nothing: its terminator is not enabled");
+        self.context.observer.refusal(Surface::Terminator, "", failure.cause());
+        self.context.link.refuse(&opening, &failure);
+    }
+
+    fn other(&self, frame: Frame) {
+        if frame.kind == Kind::Error
+            && let Ok(error) = frame.decode::<pb::ErrorResponse>()
+        {
+            tracing::debug!(code = error.code, reason = error.message, "the gateway reported an error");
+        }
+    }
+
+    fn link_down(&self, _: &Failure) {}
+}

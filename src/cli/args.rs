@@ -1,0 +1,106 @@
+//! The command line. It takes the flag spellings of Go's `flag` package as well as the usual ones.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::builder::BoolishValueParser;
+use clap::{Arg, ArgAction, Command, value_parser};
+
+const DEFAULT_CONFIG: &str = "configs/proxy-sidecar.yaml";
+
+fn switch(name: &'static str, help: &'static str) -> Arg {
+    let value = Arg::new(name).long(name).help(help).value_name("BOOL").hide_possible_values(true);
+    value.num_args(0..=1).require_equals(true).default_missing_value("true").value_parser(BoolishValueParser::new())
+}
+
+fn operand(name: &'static str, help: &'static str) -> Arg {
+    Arg::new(name).required(true).help(help)
+}
+
+fn option(name: &'static str, value: &'static str, help: &'static str) -> Arg {
+    Arg::new(name).long(name).value_name(value).help(help)
+}
+
+pub fn command() -> Command {
+    let config = option("config", "FILE", "The YAML configuration").default_value(DEFAULT_CONFIG);
+    let identity = operand("IDENTITY", "A node's identity, such as sv::db::eu-1");
+    let backend_name = option("backend-name", "NAME", "Ask for this backend instead of the first that matches");
+    let ttl = option("ttl", "DURATION", "How long the token can be redeemed").default_value("15m");
+    let child = Arg::new("CMD").num_args(0..).last(true).value_parser(value_parser!(OsString));
+    Command::new("proxy-sidecar")
+        .about(env!("CARGO_PKG_DESCRIPTION"))
+        .after_help("With no command, it runs the surfaces that the file enables. To try it: proxy-sidecar demo")
+        .args_override_self(true)
+        .arg(config.value_parser(value_parser!(PathBuf)).global(true))
+        .arg(switch(
+            "dev",
+            "If the file does not exist, serve http://localhost:61001 on the gateway at localhost:50051",
+        ))
+        .arg(switch("watch", "Reload when the file changes, as on SIGHUP"))
+        .arg(switch("version", "Print the version").short('V'))
+        .arg(child.help("A program to run once the listeners are up; its exit code becomes ours"))
+        .subcommands([
+            Command::new("demo").about("Run everything in one process on localhost:8888, with no file").arg(option(
+                "backend",
+                "URL",
+                "Your own service, instead of the built-in one",
+            )),
+            Command::new("check").about("Report every problem in the file; connects to nothing"),
+            Command::new("explain").about("Say which backend would serve a request, and why").args([
+                operand("METHOD", "Such as GET"),
+                operand("PATH", "Such as /v1/items"),
+                backend_name.clone(),
+            ]),
+            Command::new("status").about("Show the state of the running process"),
+            Command::new("ready").about("Exit with 0 if the running process is ready"),
+            Command::new("connect")
+                .about("Open a TCP tunnel on standard input and output, as for SSH's ProxyCommand")
+                .args([
+                    operand("TOPIC", "The terminator, such as sv::db"),
+                    Arg::new("HINT").help("A label or host:port"),
+                    backend_name,
+                ]),
+            Command::new("token")
+                .about("On the gateway's host: print a one-time enrollment token")
+                .args([identity.clone(), ttl.value_parser(humantime::parse_duration)]),
+            Command::new("nodes")
+                .about("On the gateway's host: list the enrolled nodes")
+                .arg(Arg::new("json").long("json").action(ArgAction::SetTrue).help("As JSON")),
+            Command::new("revoke")
+                .about("On the gateway's host: cut a node off until it is enrolled again")
+                .arg(identity),
+            Command::new("rotate").about("On a node: replace its key now"),
+        ])
+}
+
+/// Gives `-config` its second dash.
+pub fn normalise(args: impl IntoIterator<Item = OsString>) -> Vec<OsString> {
+    let mut args = args.into_iter();
+    let mut normal: Vec<OsString> = args.next().into_iter().collect();
+    while let Some(arg) = args.next() {
+        let text = arg.to_string_lossy();
+        let is_value = normal.last().is_some_and(|previous| previous == "--config");
+        if text == "--" {
+            normal.extend([arg].into_iter().chain(&mut args));
+        } else if text.len() > 2 && text.starts_with('-') && !text.starts_with("--") && !is_value {
+            normal.push(["-".into(), arg].into_iter().collect());
+        } else {
+            normal.push(arg);
+        }
+    }
+    normal
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn go_spellings_mean_the_same_and_the_childs_are_left_alone() {
+        let line = ["proxy-sidecar", "-config=a.yaml", "-dev=false", "-watch", "--", "sh", "-ec", "--"];
+        let matches = command().try_get_matches_from(normalise(line.map(OsString::from))).unwrap();
+        assert_eq!(matches.get_one("config"), Some(&PathBuf::from("a.yaml")));
+        assert_eq!((matches.get_one("dev"), matches.get_one("watch")), (Some(&false), Some(&true)));
+        assert_eq!(matches.get_many::<OsString>("CMD").unwrap().collect::<Vec<_>>(), ["sh", "-ec", "--"]);
+    }
+}

@@ -1,0 +1,48 @@
+//! The runtime, the signals and the limits of the process.
+
+use futures_util::StreamExt;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use tokio::runtime::Builder;
+
+/// Runs `work` to its end on `threads` threads.
+pub fn block_on<T>(threads: usize, work: impl Future<Output = T>) -> Result<T, String> {
+    let mut builder = if threads > 1 { Builder::new_multi_thread() } else { Builder::new_current_thread() };
+    let runtime = builder.worker_threads(threads.max(1)).max_blocking_threads(16).enable_all().build();
+    let runtime = runtime.map_err(|error| format!("cannot start the runtime: {error}"))?;
+    let result = runtime.block_on(work);
+    // A read of standard input or a name look-up may never return.
+    runtime.shutdown_background();
+    Ok(result)
+}
+
+/// Prepares a process that will hold many sockets and move much data.
+pub fn make_room() {
+    // Each tunnel takes a descriptor, and the usual soft limit of 1,024 is only for programs that use select().
+    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+        tracing::debug!(%error, "cannot raise the limit on open files");
+    }
+    // glibc raises its mmap and trim thresholds to the largest block that has been freed. Left at their defaults, every
+    // chunk of a bulk stream is mapped, faulted in and unmapped again.
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(4 << 20)));
+}
+
+pub struct Signals(signal_hook_tokio::Signals);
+
+impl Signals {
+    pub fn catch() -> Result<Self, String> {
+        signal_hook_tokio::Signals::new([SIGHUP, SIGINT, SIGTERM])
+            .map(Self)
+            .map_err(|error| format!("cannot catch signals: {error}"))
+    }
+
+    pub async fn next(&mut self) -> i32 {
+        self.0.next().await.unwrap_or(SIGTERM)
+    }
+
+    /// The next SIGINT or SIGTERM.
+    pub async fn stop(&mut self) {
+        while self.next().await == SIGHUP {}
+    }
+}

@@ -1,0 +1,136 @@
+//! The sending half: numbers segments, and keeps them until they are acknowledged.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::{INITIAL_WINDOW, Segment};
+
+/// A copy that is on its way is not sent a third time sooner than this.
+const LEAST_RESEND_GAP: Duration = Duration::from_millis(30);
+/// The rate, in bytes a second, that a window should sustain on a long path.
+const WANTED_RATE: f64 = 200e6;
+
+#[derive(Debug)]
+struct Kept {
+    segment: Segment,
+    sent_at: Instant,
+    resent: bool,
+}
+
+#[derive(Debug)]
+pub struct Sender {
+    sent: u64,
+    sent_weight: u64,
+    limit: u64,
+    ended: bool,
+    /// The newest segments, so the first has number `sent - kept.len()`.
+    kept: VecDeque<Kept>,
+    kept_weight: usize,
+    least_rtt: Option<Duration>,
+    last_rtt: Duration,
+}
+
+/// The peer lacks a segment that was not kept.
+#[derive(Debug)]
+pub struct Gone;
+
+impl Default for Sender {
+    fn default() -> Self {
+        Self {
+            sent: 0,
+            sent_weight: 0,
+            limit: INITIAL_WINDOW as u64,
+            ended: false,
+            kept: VecDeque::new(),
+            kept_weight: 0,
+            least_rtt: None,
+            last_rtt: Duration::ZERO,
+        }
+    }
+}
+
+impl Sender {
+    pub fn sent(&self) -> u64 {
+        self.sent
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.ended
+    }
+
+    pub fn kept_weight(&self) -> usize {
+        self.kept_weight
+    }
+
+    pub fn unacked(&self) -> usize {
+        self.kept.len()
+    }
+
+    pub fn rtt(&self) -> Duration {
+        self.last_rtt
+    }
+
+    pub fn credit(&self) -> usize {
+        usize::try_from(self.limit.saturating_sub(self.sent_weight)).unwrap_or(usize::MAX)
+    }
+
+    pub fn wanted_window(&self) -> u32 {
+        (self.least_rtt.unwrap_or_default().as_secs_f64() * WANTED_RATE) as u32
+    }
+
+    /// Returns the segment's number.
+    pub fn push(&mut self, segment: &Segment, keep: bool, now: Instant) -> u64 {
+        self.sent_weight += segment.weight() as u64;
+        self.ended |= segment.end;
+        if keep {
+            self.kept_weight += segment.weight();
+            self.kept.push_back(Kept { segment: segment.clone(), sent_at: now, resent: false });
+        }
+        self.sent += 1;
+        self.sent - 1
+    }
+
+    /// For a peer that will never ask for anything again.
+    pub fn forget(&mut self) {
+        (self.kept, self.kept_weight) = Default::default();
+    }
+
+    pub fn set_limit(&mut self, limit: u64) {
+        self.limit = limit;
+    }
+
+    /// Returns whether that freed anything.
+    pub fn acknowledge(&mut self, received: u64, now: Instant) -> bool {
+        let freed = received.min(self.sent).saturating_sub(self.first_kept()) as usize;
+        let mut newest = None;
+        for kept in self.kept.drain(..freed) {
+            self.kept_weight -= kept.segment.weight();
+            newest = Some(kept);
+        }
+        if let Some(kept) = newest.filter(|kept| !kept.resent) {
+            self.last_rtt = now.saturating_duration_since(kept.sent_at).min(Duration::from_secs(1));
+            self.least_rtt = Some(self.least_rtt.map_or(self.last_rtt, |least| least.min(self.last_rtt)));
+        }
+        if self.kept.is_empty() {
+            self.kept.shrink_to(4);
+        }
+        freed > 0
+    }
+
+    /// The segment to send again; `None` if it was never sent, or a copy is still on its way.
+    pub fn resend(&mut self, number: u64, now: Instant) -> Result<Option<Segment>, Gone> {
+        let index = number.checked_sub(self.first_kept()).ok_or(Gone)?;
+        let gap = LEAST_RESEND_GAP.max(self.last_rtt * 2);
+        let kept = usize::try_from(index).ok().and_then(|index| self.kept.get_mut(index));
+        Ok(kept.filter(|kept| !kept.resent || now >= kept.sent_at + gap).map(|kept| {
+            (kept.sent_at, kept.resent) = (now, true);
+            kept.segment.clone()
+        }))
+    }
+
+    fn first_kept(&self) -> u64 {
+        self.sent - self.kept.len() as u64
+    }
+}

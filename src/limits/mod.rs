@@ -1,0 +1,16 @@
+//! The ceilings on what one process holds: bytes, and pieces of work.
+
+mod budget;
+mod slots;
+
+pub use budget::{Budget, Charge};
+pub use slots::{Slot, Slots};
+
+/// The most that a request's or response's line and headers may take.
+pub const MAX_HEAD_BYTES: usize = 128 << 10;
+pub const MAX_HEADERS: usize = 1024;
+
+/// Locks `mutex`. A panic in one exchange must not take every other one with it.
+pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

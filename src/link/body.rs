@@ -1,0 +1,165 @@
+//! HTTP bodies to and from a stream.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use http::HeaderName;
+use http_body::{Body, Frame, SizeHint};
+use hyper::body::Incoming;
+
+use super::Stream;
+use crate::failure::{Failure, FailureKind, with_causes};
+use crate::flow::{Peer, Segment};
+use crate::limits::{Charge, MAX_HEAD_BYTES};
+use crate::policy::headers::end_to_end;
+use crate::wire::headers;
+
+/// What arrives on a stream, as a body. It ends cleanly only if it is whole.
+pub struct StreamBody {
+    stream: Arc<Stream>,
+    /// What the head's `Content-Length` still promises.
+    remaining: Option<u64>,
+    allowance: u64,
+    admits_trailer: fn(&HeaderName) -> bool,
+    /// The bytes that would make the body look complete, kept back until its end has been seen.
+    last_bytes: Bytes,
+    trailers: Bytes,
+    ended: bool,
+}
+
+impl StreamBody {
+    pub fn new(
+        stream: Arc<Stream>,
+        length: Option<u64>,
+        max_bytes: u64,
+        admits_trailer: fn(&HeaderName) -> bool,
+    ) -> Self {
+        let (last_bytes, trailers) = Default::default();
+        Self { stream, remaining: length, allowance: max_bytes, admits_trailer, last_bytes, trailers, ended: false }
+    }
+
+    fn take(&mut self, segment: Segment) -> Result<Bytes, Failure> {
+        let length = segment.data.len() as u64;
+        let too_large = || FailureKind::TooLarge.because("the request body is over the backend's max_body_bytes");
+        self.allowance = self.allowance.checked_sub(length).ok_or_else(too_large)?;
+        if let Some(remaining) = &mut self.remaining {
+            let fitting = remaining.checked_sub(length).filter(|left| *left == 0 || !segment.end);
+            *remaining = fitting
+                .ok_or_else(|| FailureKind::DecodeFailed.because("the body does not match its Content-Length"))?;
+        }
+        (self.ended, self.trailers) = (segment.end, segment.trailers);
+        Ok(match (self.ended, self.remaining) {
+            (false, Some(0)) => {
+                self.last_bytes = segment.data;
+                Bytes::new()
+            }
+            (true, _) if segment.data.is_empty() => std::mem::take(&mut self.last_bytes),
+            _ => segment.data,
+        })
+    }
+
+    fn poll_next(&mut self, cx: &Context<'_>) -> Poll<Result<Option<Frame<Bytes>>, Failure>> {
+        while !self.ended {
+            let segment = ready!(self.stream.poll_read(cx))?;
+            let data = self.take(segment)?;
+            if !data.is_empty() {
+                return Poll::Ready(Ok(Some(Frame::data(data))));
+            }
+        }
+        if self.trailers.is_empty() {
+            return Poll::Ready(Ok(None));
+        }
+        let all = headers::collect(headers::from_block(&std::mem::take(&mut self.trailers)), 0)?;
+        let admitted = end_to_end(&all).filter(|(name, _)| (self.admits_trailer)(name));
+        Poll::Ready(Ok(Some(Frame::trailers(admitted.map(|(name, value)| (name.clone(), value.clone())).collect()))))
+    }
+}
+
+impl Body for StreamBody {
+    type Data = Bytes;
+    type Error = Failure;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+        let next = ready!(self.poll_next(cx));
+        Poll::Ready(next.inspect_err(|failure| drop(self.stream.end(Err(failure.clone())))).transpose())
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.ended && self.trailers.is_empty()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.remaining.map_or_else(SizeHint::default, |left| SizeHint::with_exact(left + self.last_bytes.len() as u64))
+    }
+}
+
+/// The next piece of a body.
+pub fn poll_segment(body: &mut Incoming, cx: &mut Context<'_>) -> Poll<Result<Segment, Failure>> {
+    let cut = |error| FailureKind::UpstreamReset.because(format!("the body was cut short: {}", with_causes(&error)));
+    let frame = ready!(Pin::new(&mut *body).poll_frame(cx)).transpose().map_err(cut)?;
+    Poll::Ready(Ok(match frame.map(Frame::into_data) {
+        None => Segment::last(Bytes::new()),
+        Some(Ok(data)) => Segment { end: body.is_end_stream(), ..Segment::of(data) },
+        Some(Err(frame)) => {
+            let trailers = headers::to_block(frame.trailers_ref().into_iter().flatten());
+            if trailers.len() > MAX_HEAD_BYTES {
+                return Poll::Ready(Err(FailureKind::TooLarge.because("the trailers are too large")));
+            }
+            Segment { trailers, ..Segment::last(Bytes::new()) }
+        }
+    }))
+}
+
+/// Sends `start`, which `held` accounts for, and then the rest of `body`, no faster than the peer takes it. Bytes up to `max_bytes` go first.
+pub async fn send_body(
+    stream: &Stream,
+    start: Vec<Segment>,
+    mut held: Charge,
+    body: &mut Incoming,
+    max_bytes: u64,
+) -> Result<(), Failure> {
+    let (mut start, mut allowance) = (start.into_iter(), max_bytes);
+    loop {
+        let mut segment = match start.next() {
+            Some(segment) => {
+                held.set(if start.len() == 0 { 0 } else { held.bytes().saturating_sub(segment.data.len()) });
+                segment
+            }
+            None => {
+                poll_fn(|cx| {
+                    ready!(stream.poll_room(cx)).map_or_else(|f| Poll::Ready(Err(f)), |_| poll_segment(body, cx))
+                })
+                .await?
+            }
+        };
+        let Some(left) = allowance.checked_sub(segment.data.len() as u64) else {
+            stream.send(Segment::of(segment.data.split_to(allowance as usize))).await?;
+            return Err(
+                FailureKind::TooLarge.because(format!("the response is over max_response_body_bytes ({max_bytes})"))
+            );
+        };
+        allowance = left;
+        let end = segment.end;
+        if !segment.trailers.is_empty() && stream.peer() == Peer::Stock {
+            segment.trailers.clear();
+        }
+        if end || !segment.data.is_empty() {
+            stream.send(segment).await?;
+        }
+        if end {
+            return Ok(());
+        }
+    }
+}
+
+/// The pieces as one, without a copy if there is only one.
+pub fn join(mut pieces: Vec<Segment>) -> Bytes {
+    pieces.retain(|piece| !piece.data.is_empty());
+    match pieces.as_slice() {
+        [only] => only.data.clone(),
+        _ => pieces.iter().map(|piece| &piece.data[..]).collect::<Vec<_>>().concat().into(),
+    }
+}

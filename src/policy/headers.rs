@@ -1,0 +1,259 @@
+//! Which headers cross the proxy, and the identity headers that a backend gets.
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, header};
+
+use crate::config::HeaderMode;
+use crate::wire::authority::ON_BEHALF_OF;
+use crate::wire::pb::MapEntry;
+
+/// Carries the hop count across a backend, so that a loop of sidecars ends at the gateway's depth limit.
+pub const DEPTH: HeaderName = HeaderName::from_static("x-aether-chain-depth");
+const WORKSPACE: HeaderName = HeaderName::from_static("x-workspace-id");
+
+/// The headers that a gateway stamps on a request.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Stamp {
+    ActorTopic,
+    CallerTopic,
+    Tenant,
+    WorkspaceAccess,
+    UserId,
+    PrincipalType,
+    ActorId,
+    ActorType,
+    AuthorityMode,
+    GrantId,
+    SubjectType,
+    SubjectId,
+    AudienceType,
+    AudienceId,
+    MaxAccessLevel,
+    RootSubjectType,
+    RootSubjectId,
+    WorkspaceScope,
+    Scopes,
+    ApiKeyId,
+    CallerSubject,
+}
+
+const fn spelt(wire: &'static str, lower: &'static str) -> (&'static str, HeaderName) {
+    (wire, HeaderName::from_static(lower))
+}
+
+/// In the order of [`Stamp`]. Stock terminators look them up by exactly these spellings.
+static SPELLINGS: [(&str, HeaderName); 21] = [
+    spelt("x-aether-actor-topic", "x-aether-actor-topic"),
+    spelt("X-Aether-Caller-Topic", "x-aether-caller-topic"),
+    spelt("X-Auth-Tenant-ID", "x-auth-tenant-id"),
+    spelt("X-Auth-Workspace-Access", "x-auth-workspace-access"),
+    spelt("X-Auth-User-ID", "x-auth-user-id"),
+    spelt("X-Auth-Principal-Type", "x-auth-principal-type"),
+    spelt("X-Auth-Actor-ID", "x-auth-actor-id"),
+    spelt("X-Auth-Actor-Type", "x-auth-actor-type"),
+    spelt("X-Auth-Authority-Mode", "x-auth-authority-mode"),
+    spelt("X-Auth-Grant-ID", "x-auth-grant-id"),
+    spelt("X-Auth-Subject-Type", "x-auth-subject-type"),
+    spelt("X-Auth-Subject-ID", "x-auth-subject-id"),
+    spelt("X-Auth-Audience-Type", "x-auth-audience-type"),
+    spelt("X-Auth-Audience-ID", "x-auth-audience-id"),
+    spelt("X-Auth-Max-Access-Level", "x-auth-max-access-level"),
+    spelt("X-Auth-Root-Subject-Type", "x-auth-root-subject-type"),
+    spelt("X-Auth-Root-Subject-ID", "x-auth-root-subject-id"),
+    spelt("X-Auth-Workspace-Scope", "x-auth-workspace-scope"),
+    spelt("X-Auth-Scopes", "x-auth-scopes"),
+    spelt("X-Auth-API-Key-ID", "x-auth-api-key-id"),
+    spelt("X-Aether-Caller-Subject", "x-aether-caller-subject"),
+];
+
+impl Stamp {
+    pub fn spelling(self) -> &'static str {
+        SPELLINGS[self as usize].0
+    }
+}
+
+/// What the gateway vouched for on one request.
+#[derive(Debug, Default)]
+pub struct Stamps {
+    known: [Option<Bytes>; SPELLINGS.len()],
+    /// From a newer gateway.
+    others: Vec<MapEntry>,
+}
+
+impl Stamps {
+    /// Takes the stamps out of a request's header map. A gateway lets no caller write such names.
+    pub fn take(entries: &mut Vec<MapEntry>) -> Self {
+        let mut stamps = Self::default();
+        for entry in entries.extract_if(.., |entry| is_stamp(&entry.key)) {
+            match SPELLINGS.iter().position(|(wire, _)| wire.as_bytes() == entry.key) {
+                Some(index) => stamps.known[index] = Some(entry.value),
+                None => stamps.others.push(entry),
+            }
+        }
+        stamps
+    }
+
+    pub fn get(&self, stamp: Stamp) -> &str {
+        self.known[stamp as usize].as_deref().and_then(|value| str::from_utf8(value).ok()).unwrap_or_default()
+    }
+
+    pub fn set(&mut self, stamp: Stamp, value: &str) {
+        self.known[stamp as usize] = Some(Bytes::copy_from_slice(value.as_bytes()));
+    }
+
+    /// Empty if the gateway did not say.
+    pub fn caller(&self) -> &str {
+        Some(self.get(Stamp::ActorTopic)).filter(|topic| !topic.is_empty()).unwrap_or(self.get(Stamp::CallerTopic))
+    }
+
+    pub fn is_on_behalf(&self) -> bool {
+        self.get(Stamp::AuthorityMode) == ON_BEHALF_OF
+    }
+
+    /// Adds the identity headers to those of the caller, which [`admits`] must have filtered.
+    pub fn mint(&self, headers: &mut HeaderMap, mode: HeaderMode, tenant: &str, app_workspace: &str) {
+        let minting = mode != HeaderMode::Passthrough;
+        let own = |stamp: Stamp| self.known[stamp as usize].clone();
+        let fixed = |text: &'static str| Some(Bytes::from_static(text.as_bytes()));
+        let mut values = self.known.clone();
+        let mut set = |stamp: Stamp, value: Option<Bytes>| values[stamp as usize] = value;
+        set(Stamp::CallerTopic, own(Stamp::ActorTopic).or_else(|| own(Stamp::CallerTopic)));
+        set(Stamp::CallerSubject, own(Stamp::SubjectId).filter(|_| self.is_on_behalf()));
+        if minting {
+            set(Stamp::Tenant, Some(Bytes::copy_from_slice(tenant.as_bytes())));
+            set(Stamp::AuthorityMode, own(Stamp::AuthorityMode).or(fixed("direct")));
+            set(Stamp::WorkspaceAccess, own(Stamp::WorkspaceAccess).or(fixed("0")));
+            set(Stamp::ActorId, own(Stamp::ActorId).or_else(|| own(Stamp::UserId)));
+            set(Stamp::ActorType, own(Stamp::ActorType).or_else(|| own(Stamp::PrincipalType)));
+        }
+        if mode == HeaderMode::Strict {
+            set(Stamp::ActorTopic, None);
+        } else {
+            headers
+                .extend(self.others.iter().take(64).filter_map(|entry| crate::wire::headers::from_entry(entry).ok()));
+        }
+        for ((_, name), value) in SPELLINGS.iter().zip(values) {
+            if let Some(value) = value.and_then(|value| HeaderValue::from_maybe_shared(value).ok()) {
+                headers.insert(name, value);
+            }
+        }
+        if minting
+            && !app_workspace.is_empty()
+            && let Ok(claim) = HeaderValue::from_str(app_workspace)
+        {
+            headers.insert(WORKSPACE, claim);
+        }
+    }
+}
+
+/// Whether only a gateway may write a header of this name.
+pub fn is_stamp(name: &[u8]) -> bool {
+    let starts = |prefix: &[u8]| name.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix));
+    starts(b"x-auth-") || starts(b"x-aether-")
+}
+
+/// Whether a caller's own header may reach a backend. CGI-style servers read `X_Auth_User` as `X-Auth-User`.
+pub fn admits(name: &HeaderName, mode: HeaderMode) -> bool {
+    let folded = || name.as_str().bytes().map(|byte| if byte.is_ascii_alphanumeric() { byte } else { b'-' });
+    let starts = |prefix: &str| folded().take(prefix.len()).eq(prefix.bytes());
+    let claims_authority = || name == header::AUTHORIZATION || folded().eq(WORKSPACE.as_str().bytes());
+    !(starts("x-auth-") || starts("x-aether-") || (mode == HeaderMode::Strict && claims_authority()))
+}
+
+/// The comma-separated items of a header, over all its lines.
+pub fn tokens(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &str> {
+    let lines = headers.get_all(name).into_iter().map(HeaderValue::as_bytes);
+    let items = lines.flat_map(|line| line.split(|byte| *byte == b',')).filter_map(|item| str::from_utf8(item).ok());
+    items.map(str::trim).filter(|item| !item.is_empty())
+}
+
+pub fn has_token(headers: &HeaderMap, name: HeaderName, token: &str) -> bool {
+    tokens(headers, name).any(|item| item.eq_ignore_ascii_case(token))
+}
+
+/// The headers that are meant for the far end, and not for this connection alone (RFC 9110, section 7.6.1).
+pub fn end_to_end(headers: &HeaderMap) -> impl Iterator<Item = (&HeaderName, &HeaderValue)> {
+    let is_standard = |item: &&str| item.eq_ignore_ascii_case("keep-alive") || item.eq_ignore_ascii_case("close");
+    let named: Vec<&str> = tokens(headers, header::CONNECTION).filter(|item| !is_standard(item)).take(256).collect();
+    headers.iter().filter(move |(name, _)| {
+        !is_hop_by_hop(name) && !named.iter().any(|item| item.eq_ignore_ascii_case(name.as_str()))
+    })
+}
+
+fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "connection"
+            | "keep-alive"
+            | "proxy-connection"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "te"
+            | "transfer-encoding"
+            | "upgrade"
+            | "http2-settings"
+    )
+}
+
+/// A transfer coding that would be lost with the header that names it.
+pub fn foreign_coding(headers: &HeaderMap) -> Option<&str> {
+    let known = |coding: &&str| coding.eq_ignore_ascii_case("chunked") || coding.eq_ignore_ascii_case("identity");
+    tokens(headers, header::TRANSFER_ENCODING).find(|coding| !known(coding))
+}
+
+pub fn content_length(headers: &HeaderMap) -> Option<u64> {
+    headers.get(header::CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn minted(mode: HeaderMode, stamps: &[(Stamp, &'static str)]) -> HeaderMap {
+        let entry =
+            |(stamp, value): &(Stamp, &'static str)| MapEntry { key: stamp.spelling().into(), value: (*value).into() };
+        let mut headers = HeaderMap::new();
+        Stamps::take(&mut stamps.iter().map(entry).collect()).mint(&mut headers, mode, "own", "claimed");
+        headers
+    }
+
+    #[test]
+    fn each_spelling_is_its_own_name() {
+        assert!(SPELLINGS.iter().all(|(wire, name)| wire.to_lowercase() == name.as_str()));
+        assert_eq!(
+            (Stamp::CallerSubject as usize, Stamp::GrantId.spelling()),
+            (SPELLINGS.len() - 1, "X-Auth-Grant-ID")
+        );
+    }
+
+    #[test]
+    fn minting_keeps_the_gateways_level_and_sets_our_tenant() {
+        let stamps = [(Stamp::ActorTopic, "sv::a::b"), (Stamp::WorkspaceAccess, "20"), (Stamp::Tenant, "theirs")];
+        let (strict, passthrough) = (minted(HeaderMode::Strict, &stamps), minted(HeaderMode::Passthrough, &stamps));
+        assert_eq!([&strict["x-auth-workspace-access"], &strict["x-auth-tenant-id"]], ["20", "own"]);
+        assert_eq!([&strict["x-aether-caller-topic"], &strict["x-workspace-id"]], ["sv::a::b", "claimed"]);
+        assert_eq!([&passthrough["x-auth-tenant-id"], &passthrough["x-aether-actor-topic"]], ["theirs", "sv::a::b"]);
+        assert!(!strict.contains_key("x-aether-actor-topic") && !passthrough.contains_key("x-workspace-id"));
+    }
+
+    #[test]
+    fn headers_named_in_connection_stay_behind() {
+        let block = Bytes::from_static(b"connection:close, X-Private\nx-private:1\nte:trailers\naccept:*\n");
+        let headers = crate::wire::headers::collect(crate::wire::headers::from_block(&block), 0).unwrap();
+        assert_eq!(end_to_end(&headers).map(|(name, _)| name).collect::<Vec<_>>(), ["accept"]);
+    }
+
+    proptest! {
+        #![proptest_config(crate::flow::seeded(200))]
+
+        #[test]
+        fn no_spelling_of_an_identity_header_is_admitted(name in "(?i-u)x[-_.](auth|aether)[-_.][a-z_-]{0,12}") {
+            let name = HeaderName::from_bytes(name.as_bytes()).unwrap();
+            for mode in [HeaderMode::Strict, HeaderMode::Both, HeaderMode::Passthrough] {
+                prop_assert!(!admits(&name, mode));
+            }
+        }
+    }
+}
