@@ -1,0 +1,1 @@
+"""The soak: checked traffic while gateways and backends are killed and configurations reloaded."""
