@@ -1,0 +1,5 @@
+//! End-to-end tests: the real binary, real sockets on loopback, one module for each topic.
+
+mod support;
+
+mod chain;

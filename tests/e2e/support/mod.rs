@@ -1,0 +1,107 @@
+//! What the end-to-end tests share. Everything here blocks, and panics once `PATIENCE` has run out.
+
+pub mod grpc;
+pub mod http;
+mod sidecar;
+
+use std::io::{self, Read};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::thread;
+use std::time::{Duration, Instant};
+
+pub use self::sidecar::{Folder, Sidecar};
+
+/// Only a failing test waits this long, so it can be generous to a busy machine.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(found) = probe() {
+            return found;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting for {what}");
+        thread::sleep(Duration::from_millis(10));
+    }
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    wait_for(what, || holds().then_some(()));
+}
+
+#[track_caller]
+pub fn assert_contains(text: &str, part: &str) {
+    assert!(text.contains(part), "{part:?} is not in {text:?}");
+}
+
+/// Bytes in which any loss, repeat or swap shows. The same length gives the same bytes.
+pub fn noise(length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    fastrand::Rng::with_seed(length as u64).fill(&mut bytes);
+    bytes
+}
+
+#[track_caller]
+pub fn dial(address: SocketAddr) -> TcpStream {
+    patient(TcpStream::connect(address).unwrap())
+}
+
+fn patient(socket: TcpStream) -> TcpStream {
+    socket.set_nodelay(true).unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_write_timeout(Some(PATIENCE)).unwrap();
+    socket
+}
+
+/// Reads until the other side ends its half. An error is a reset.
+#[track_caller]
+pub fn read_to_end(mut socket: impl Read) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    let outcome = socket.read_to_end(&mut bytes);
+    assert!(!outcome.as_ref().is_err_and(is_timeout), "the connection stayed open after {} bytes", bytes.len());
+    outcome.map(|_| bytes)
+}
+
+fn is_timeout(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut)
+}
+
+/// A port on which the test itself plays the server, one connection at a time.
+pub struct Port {
+    pub address: SocketAddr,
+    listener: TcpListener,
+}
+
+impl Port {
+    pub fn open() -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        listener.set_nonblocking(true).unwrap();
+        Self { address: listener.local_addr().unwrap(), listener }
+    }
+
+    #[track_caller]
+    pub fn accept(&self) -> TcpStream {
+        wait_for("a connection", || self.try_accept())
+    }
+
+    pub fn try_accept(&self) -> Option<TcpStream> {
+        let (socket, _) = self.listener.accept().ok()?;
+        socket.set_nonblocking(false).unwrap();
+        Some(patient(socket))
+    }
+}
+
+/// Serves each connection on a thread of its own, until the tests end.
+pub fn serve(handle: impl Fn(TcpStream) + Clone + Send + 'static) -> SocketAddr {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    thread::spawn(move || {
+        for socket in listener.incoming().flatten() {
+            let handle = handle.clone();
+            thread::spawn(move || handle(patient(socket)));
+        }
+    });
+    address
+}
