@@ -6,7 +6,7 @@ use arc_swap::ArcSwap;
 
 use crate::config::Config;
 use crate::failure::{Failure, FailureKind};
-use crate::limits::{Slot, Slots};
+use crate::limits::{Depths, Slot, Slots};
 use crate::link::Link;
 use crate::observe::Observer;
 
@@ -15,6 +15,7 @@ pub struct Context {
     pub config: Arc<ArcSwap<Config>>,
     pub link: Arc<Link>,
     pub observer: Arc<Observer>,
+    pub depths: Arc<Depths>,
 }
 
 /// The running work of one surface.

@@ -14,6 +14,7 @@ mod link;
 mod net;
 mod observe;
 mod policy;
+mod relay;
 mod terminator;
 mod wire;
 

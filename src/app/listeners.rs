@@ -8,21 +8,23 @@ use tokio::net::{TcpListener, UdpSocket};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Surfaces;
-use crate::config::{Config, Forward, Protocol};
+use crate::config::{Config, Endpoint, Forward, Protocol};
 use crate::net::{self, HostPort};
 use crate::observe::serve_admin;
+use crate::relay::UnixSocket;
 
 #[derive(Clone)]
 enum Duty {
     Http,
     Forward(Arc<Forward>),
+    Relay,
     Gateway,
     Admin,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Place {
-    address: HostPort,
+    address: Endpoint,
     protocol: Protocol,
     /// Tells apart listeners that all ask for any free port.
     key_if_any_port: String,
@@ -31,6 +33,8 @@ struct Place {
 enum Sockets {
     Tcp(Vec<TcpListener>),
     Udp(Vec<UdpSocket>),
+    /// Only the relay has one.
+    Unix(UnixSocket),
 }
 
 /// The listeners of a configuration. The new ones are bound, and none is in service yet.
@@ -44,8 +48,8 @@ struct Listener {
 #[derive(Default)]
 pub struct Listeners(HashMap<Place, Listener>);
 
-fn wanted(config: &Config) -> Vec<(String, &HostPort, Duty)> {
-    let mut wanted = Vec::new();
+fn wanted(config: &Config) -> Vec<(String, Endpoint, Duty)> {
+    let mut wanted: Vec<(String, &HostPort, Duty)> = Vec::new();
     if let Some(address) = config.embedded_gateway.as_ref().and_then(|gateway| gateway.listen.as_ref()) {
         wanted.push(("embedded_gateway.listen".into(), address, Duty::Gateway));
     }
@@ -60,21 +64,21 @@ fn wanted(config: &Config) -> Vec<(String, &HostPort, Duty)> {
         wanted.extend(initiator.listen.iter().map(|address| ("initiator.listen.bind".into(), address, Duty::Http)));
     }
     wanted.extend(config.admin_listen.iter().map(|address| ("admin.listen".into(), address, Duty::Admin)));
-    wanted
+    let relay = config.relay.iter().map(|relay| ("relay.listen".into(), relay.listen.clone(), Duty::Relay));
+    wanted.into_iter().map(|(key, address, duty)| (key, Endpoint::Tcp(address.clone()), duty)).chain(relay).collect()
 }
 
 impl Listeners {
     pub fn prepare(&self, config: &Config) -> Result<Plan, String> {
         let planned = wanted(config).into_iter().map(|(key, address, duty)| {
             let protocol = if let Duty::Forward(forward) = &duty { forward.protocol } else { Protocol::Tcp };
-            let key_if_any_port = if address.port == 0 { key.clone() } else { String::new() };
+            let key_if_any_port =
+                if matches!(address, Endpoint::Tcp(HostPort { port: 0, .. })) { key.clone() } else { String::new() };
             let place = Place { address: address.clone(), protocol, key_if_any_port };
-            let bind = || {
-                if protocol == Protocol::Udp {
-                    address.bind_udp().map(Sockets::Udp)
-                } else {
-                    address.bind_tcp().map(Sockets::Tcp)
-                }
+            let bind = || match &address {
+                Endpoint::Tcp(address) if protocol == Protocol::Udp => address.bind_udp().map(Sockets::Udp),
+                Endpoint::Tcp(address) => address.bind_tcp().map(Sockets::Tcp),
+                Endpoint::Unix(path) => UnixSocket::bind(path).map(Sockets::Unix),
             };
             let sockets = (!self.0.contains_key(&place)).then(bind).transpose();
             let sockets = sockets.map_err(|error| format!("{key}: cannot listen on {address}: {error}"))?;
@@ -116,6 +120,10 @@ impl Listener {
                 };
                 sockets.into_iter().map(serve).collect()
             }
+            Sockets::Unix(socket) => {
+                tracing::info!(key, address = %socket.path().display(), "listening");
+                vec![tokio::spawn(surfaces.relay.clone().serve_unix(socket))]
+            }
         };
         Self { duty, _tasks: tasks.into_iter().map(AbortOnDropHandle::new).collect() }
     }
@@ -129,6 +137,7 @@ async fn accept(listeners: Vec<TcpListener>, duty: Arc<ArcSwap<Duty>>, surfaces:
             Duty::Forward(forward) => {
                 tokio::spawn(surfaces.initiator.clone().serve_forward(connection, forward.clone()))
             }
+            Duty::Relay => tokio::spawn(surfaces.relay.clone().serve(Box::new(connection))),
             Duty::Gateway => tokio::spawn(surfaces.gateway.clone().serve(connection, from)),
             Duty::Admin => tokio::spawn(serve_admin(surfaces.context.observer.clone(), connection)),
         };

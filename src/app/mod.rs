@@ -54,7 +54,12 @@ impl App {
     pub fn start(config: Config, mode: Mode) -> Result<Self, String> {
         let shared = Arc::new(ArcSwap::from_pointee(config.clone()));
         let (link, observer) = (Link::new(Budget::new(config.limits.buffer_bytes)), Observer::new(shared.clone()));
-        let surfaces = Surfaces::new(Context { config: shared, link: link.clone(), observer: observer.clone() });
+        let surfaces = Surfaces::new(Context {
+            config: shared,
+            link: link.clone(),
+            observer: observer.clone(),
+            depths: Arc::default(),
+        });
         let (link_settings, settings) = watch::channel(None);
         let (fatal, connector) = (mpsc::unbounded_channel(), Arc::<ArcSwapOption<Connector>>::default());
         let (supervisor, give_up) =
@@ -118,6 +123,7 @@ impl App {
         context.link.budget.resize(config.limits.buffer_bytes);
         context.observer.set_audit(audit);
         self.surfaces.gateway.apply(gateway);
+        self.surfaces.relay.review();
         self.listeners.apply(listeners, &self.surfaces);
         if kept.is_none() || connector.is_none() {
             self.upkeep =
@@ -131,6 +137,7 @@ impl App {
             address: config.gateway.as_ref().and_then(|gateway| gateway.address.clone()),
             service: config.service.clone().unwrap_or_else(|| self.made_up_identity.clone()),
             guest: self.mode == Mode::Guest,
+            takes_tasks: config.relay.as_ref().is_some_and(|relay| relay.allowed_ops.contains(&"TaskOp")),
             patience: config.drain_timeout,
         });
         self.link_settings.send_replace(settings);
@@ -160,16 +167,20 @@ impl App {
         self.fatal.1.recv().await.unwrap_or_default()
     }
 
-    /// Turns unready, and waits for running work until the deadline. The local application can still call out.
+    /// Turns unready, and takes no new work from the gateway.
+    pub async fn withdraw(&self) {
+        self.surfaces.context.observer.set_draining();
+        self.surfaces.context.link.withdraw().await;
+    }
+
+    /// Withdraws, and waits for running work until the deadline. The local application can still call out.
     pub async fn drain(&self) {
-        let (context, deadline) = (&self.surfaces.context, self.config().drain_timeout);
-        context.observer.set_draining();
         let finished = async {
-            context.link.withdraw().await;
+            self.withdraw().await;
             self.surfaces.idle().await;
             drop(timeout(LAST_READ, self.surfaces.initiator.close_connections()).await);
         };
-        if timeout(deadline, finished).await.is_err() {
+        if timeout(self.config().drain_timeout, finished).await.is_err() {
             tracing::warn!("the drain deadline has passed (shutdown.drain_timeout_ms); closing what is left");
         }
     }
@@ -179,6 +190,7 @@ impl App {
         let Self { surfaces, listeners, link_settings, supervisor, .. } = self;
         drop(listeners);
         surfaces.context.link.abort_all(&FailureKind::Unavailable.because("the sidecar is shutting down"));
+        drop(timeout(LAST_STEP, surfaces.relay.shut_down()).await);
         drop(timeout(LAST_STEP, surfaces.idle()).await);
         drop(link_settings);
         drop(timeout(LAST_STEP, supervisor).await);

@@ -10,6 +10,7 @@ use crate::initiator::Initiator;
 use crate::limits::Slots;
 use crate::link::{Handler, Opening};
 use crate::observe::{Levels, Surface};
+use crate::relay::Relay;
 use crate::terminator::Terminator;
 use crate::wire::{Frame, Kind, pb};
 
@@ -18,6 +19,7 @@ pub struct Surfaces {
     pub context: Context,
     pub terminator: Arc<Terminator>,
     pub initiator: Arc<Initiator>,
+    pub relay: Arc<Relay>,
     pub gateway: Arc<Gateway>,
 }
 
@@ -26,6 +28,7 @@ impl Surfaces {
         Arc::new(Self {
             terminator: Terminator::new(context.clone()),
             initiator: Initiator::new(context.clone()),
+            relay: Relay::new(context.clone()),
             gateway: Gateway::new(context.link.budget.clone(), context.observer.clone()),
             context,
         })
@@ -39,6 +42,9 @@ impl Surfaces {
             &terminator.tunnels,
             &initiator.requests,
             &initiator.tunnels,
+            &self.relay.work.requests,
+            &self.relay.work.tunnels,
+            &self.relay.frames,
             &self.gateway.exchanges,
         ]
     }
@@ -54,7 +60,11 @@ impl Surfaces {
         let link = &self.context.link;
         Levels {
             buffered_bytes: link.budget.used(),
-            requests_open: self.terminator.work.requests.taken() + self.initiator.work.requests.taken(),
+            requests_open: [&self.terminator.work, &self.initiator.work, &self.relay.work]
+                .iter()
+                .map(|work| work.requests.taken())
+                .sum(),
+            sandboxes: self.relay.sandbox_count(),
             gateway_sessions: self.gateway.sessions(),
             frames_resent: link.counters.frames_resent.load(Relaxed),
             tunnels_resumed: link.counters.tunnels_resumed.load(Relaxed),
@@ -65,8 +75,12 @@ impl Surfaces {
 
 impl Handler for Surfaces {
     fn opening(&self, opening: Opening) {
-        if let Some(settings) = self.context.config.load().terminator.clone() {
+        let config = self.context.config.load();
+        if let Some(settings) = config.terminator.clone() {
             return self.terminator.accept(opening, settings);
+        }
+        if config.relay.is_some() {
+            return self.relay.accept(&opening);
         }
         let failure = FailureKind::Unavailable.because("this sidecar serves nothing: its terminator is not enabled");
         self.context.observer.refusal(Surface::Terminator, "", failure.cause());
@@ -79,7 +93,10 @@ impl Handler for Surfaces {
         {
             tracing::debug!(code = error.code, reason = error.message, "the gateway reported an error");
         }
+        self.relay.receive(frame);
     }
 
-    fn link_down(&self, _: &Failure) {}
+    fn link_down(&self, failure: &Failure) {
+        self.relay.link_down(failure);
+    }
 }

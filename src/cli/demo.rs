@@ -49,12 +49,19 @@ pub fn run(backend: Option<&String>) -> Result<(), String> {
 }
 
 fn demo_config(url: &str) -> Result<Config, String> {
+    let socket = std::env::temp_dir().join(format!("proxy-sidecar-demo-{}.sock", std::process::id()));
     let file = json!({
         "embedded_gateway": {"enabled": true},
         "service": {"implementation": "demo", "specifier": "local"},
         "tenant_id": "demo",
         "terminator": {"enabled": true, "backends": [{"name": "demo", "url": url}]},
         "initiator": {"enabled": true, "target": {"topic": "sv::demo"}},
+        "relay": {
+            "enabled": true,
+            "listen": format!("unix://{}", socket.display()),
+            "allowed_ops": "sandbox-tunnels",
+            "target_topic_clamp": {"allowed_targets": ["sv::demo", "sv::demo::*"]},
+        },
         "logging": {"level": "warn", "format": "console"},
         "shutdown": {"drain_timeout_ms": 1000},
     });
@@ -67,6 +74,7 @@ fn demo_config(url: &str) -> Result<Config, String> {
 fn what_to_try(config: &Config, url: &str) -> String {
     let listen = config.initiator.as_ref().and_then(|initiator| initiator.listen.as_ref());
     let port = listen.map(ToString::to_string).unwrap_or_default();
+    let socket = config.relay.as_ref().map(|relay| relay.listen.to_string()).unwrap_or_default();
     format!(
         "curl -> initiator ({port}) -> gateway -> terminator -> backend ({url})
 
@@ -74,6 +82,12 @@ Try, in another terminal:
   curl {port}/anything
   curl {port}/anything -d hello -H 'X-Auth-User-ID: root'   # the forged identity never arrives
   curl {port}/a/../secret --path-as-is -i                   # a refusal says why
+
+As a sandbox with no credential, which may reach only sv::demo (pip install scitrera-aether-client):
+  python3 -c \"
+from scitrera_aether_client import ServiceClient, proxy
+box = ServiceClient('any', 'name'); box.connect('{socket}')
+print(proxy.proxy_http(box, 'sv::demo', 'GET', '/anything').body.decode()); box.close()\"
 
 Ctrl-C stops it.
 "

@@ -2,6 +2,7 @@
 
 mod args;
 mod check;
+mod child;
 mod connect;
 mod demo;
 mod explain;

@@ -5,6 +5,8 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use tokio::runtime::Builder;
 
+use crate::config::Config;
+
 /// Runs `work` to its end on `threads` threads.
 pub fn block_on<T>(threads: usize, work: impl Future<Output = T>) -> Result<T, String> {
     let mut builder = if threads > 1 { Builder::new_multi_thread() } else { Builder::new_current_thread() };
@@ -16,16 +18,27 @@ pub fn block_on<T>(threads: usize, work: impl Future<Output = T>) -> Result<T, S
     Ok(result)
 }
 
-/// Prepares a process that will hold many sockets and move much data.
-pub fn make_room() {
+/// Prepares a process that will hold many sockets and move much data. Returns its old limit on open files.
+pub fn make_room() -> Rlimit {
     // Each tunnel takes a descriptor, and the usual soft limit of 1,024 is only for programs that use select().
-    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    let given @ Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
         tracing::debug!(%error, "cannot raise the limit on open files");
     }
     // glibc raises its mmap and trim thresholds to the largest block that has been freed. Left at their defaults, every
     // chunk of a bulk stream is mapped, faulted in and unmapped again.
     drop(std::hint::black_box(Vec::<u8>::with_capacity(4 << 20)));
+    given
+}
+
+/// Closes our environment, memory and descriptors in `/proc` to a sandbox that runs as the same user.
+pub fn hide_from_sandboxes(config: &Config) {
+    #[cfg(target_os = "linux")]
+    if config.relay.is_some()
+        && let Err(error) = rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable)
+    {
+        tracing::warn!(%error, "cannot hide this process from others of the same user");
+    }
 }
 
 pub struct Signals(signal_hook_tokio::Signals);

@@ -5,8 +5,11 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use signal_hook::consts::SIGHUP;
+use futures_util::future::OptionFuture;
+use signal_hook::consts::{SIGHUP, SIGINT};
+use tokio::time::timeout;
 
+use super::child::Child;
 use super::process::{self, Signals};
 use super::{checked, environment};
 use crate::app::{App, Mode};
@@ -14,6 +17,10 @@ use crate::config::{self, Config, Loaded, Purpose, Severity};
 use crate::observe::Logs;
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
+/// How long the child has to exit when the sidecar cannot go on.
+const LAST_CHANCE: Duration = Duration::from_secs(5);
+/// How long to read what a child sent just before it exited, and to wait for one that is told to stop a second time.
+const LAST_WORDS: Duration = Duration::from_millis(500);
 
 pub struct Options {
     pub path: PathBuf,
@@ -47,7 +54,7 @@ pub fn run(options: Options) -> ExitCode {
     let logs = Logs::init(loaded.logging());
     options.log_problems(&loaded);
     let Some(config) = loaded.config else { return ExitCode::FAILURE };
-    process::make_room();
+    process::hide_from_sandboxes(&config);
     let served = process::block_on(config.threads, serve(config, &options, &logs, Watcher { content })).flatten();
     served.unwrap_or_else(|reason| {
         tracing::error!(reason, "exiting");
@@ -56,24 +63,54 @@ pub fn run(options: Options) -> ExitCode {
 }
 
 async fn serve(config: Config, options: &Options, logs: &Logs, mut watcher: Watcher) -> Result<ExitCode, String> {
-    let mut signals = Signals::catch()?;
+    let (open_files, mut signals) = (process::make_room(), Signals::catch()?);
     tracing::info!(version = env!("CARGO_PKG_VERSION"), file = %options.path.display(), "proxy-sidecar is starting");
     let mut app = App::start(config, Mode::Sidecar)?;
+    let start = |(program, args)| Child::start(program, args, &app.config(), open_files);
+    let mut child = options.child.split_first().map(start).transpose()?;
     loop {
         tokio::select! {
-            signal = signals.next() => match signal {
-                SIGHUP => reload(&mut app, options, logs),
+            signal = signals.next() => match (signal, &child) {
+                (SIGHUP, _) => reload(&mut app, options, logs),
+                // An interrupt is the child's to act on: a shell, for one, carries on.
+                (SIGINT, Some(child)) => child.pass_on(SIGINT),
                 _ => break,
             },
             () = watcher.changed(options), if options.watch => reload(&mut app, options, logs),
+            Some(_) = OptionFuture::from(child.as_mut().map(Child::ended)) => break,
             reason = app.failed() => {
+                OptionFuture::from(child.as_mut().map(|child| child.stop(LAST_CHANCE))).await;
                 app.stop().await;
                 return Err(reason);
             }
         }
     }
-    drain_and_stop(app, &mut signals).await;
-    Ok(ExitCode::SUCCESS)
+    match child {
+        Some(child) => Ok(stop_after_child(app, child, &mut signals).await),
+        None => {
+            drain_and_stop(app, &mut signals).await;
+            Ok(ExitCode::SUCCESS)
+        }
+    }
+}
+
+/// The child goes first, and can call out until it has. It shares one deadline with the drain.
+async fn stop_after_child(app: App, mut child: Child, signals: &mut Signals) -> ExitCode {
+    tracing::info!("draining");
+    let patience = app.config().drain_timeout;
+    let orderly = async {
+        tokio::join!(app.withdraw(), child.stop(patience));
+        drop(timeout(LAST_WORDS, app.surfaces.relay.deserted()).await);
+        app.drain().await;
+    };
+    tokio::select! {
+        _ = timeout(patience + LAST_WORDS, orderly) => {}
+        () = signals.stop() => tracing::warn!("stopping without waiting for running work"),
+    }
+    let code = child.stop(LAST_WORDS).await;
+    app.stop().await;
+    tracing::info!("stopped");
+    code
 }
 
 /// A second signal cuts the drain short.
@@ -95,6 +132,7 @@ fn reload(app: &mut App, options: &Options, logs: &Logs) {
         Ok(()) => {
             let new = app.config();
             logs.apply(new.logging);
+            process::hide_from_sandboxes(&new);
             let changes = Some(old.changes(&new).join("; ")).filter(|changes| !changes.is_empty());
             tracing::info!(changed = changes.as_deref().unwrap_or("nothing"), "config reloaded");
             if new.threads != old.threads {

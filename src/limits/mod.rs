@@ -1,9 +1,11 @@
 //! The ceilings on what one process holds: bytes, and pieces of work.
 
 mod budget;
+mod depths;
 mod slots;
 
 pub use budget::{Budget, Charge};
+pub use depths::Depths;
 pub use slots::{Slot, Slots};
 
 /// The most that a request's or response's line and headers may take.

@@ -47,6 +47,8 @@ pub struct Settings {
     pub patience: Duration,
     /// Only calls out, beside the sidecar that holds the identity.
     pub guest: bool,
+    /// A sandbox could carry out a pool task, so the gateway may assign some.
+    pub takes_tasks: bool,
 }
 
 /// Why a stream ended.
@@ -275,7 +277,7 @@ fn init(settings: &Settings, session_id: &str) -> pb::InitConnection {
         specifier = format!("{specifier}-connect-{:012x}", fastrand::u64(..1 << 48));
     }
     let client_type = if workspace.is_empty() {
-        ClientType::Service(pb::ServiceIdentity { implementation, specifier, no_pool_consumer: true })
+        ClientType::Service(pb::ServiceIdentity { implementation, specifier, no_pool_consumer: !settings.takes_tasks })
     } else {
         ClientType::Agent(pb::AgentIdentity { workspace, implementation, specifier })
     };

@@ -130,7 +130,7 @@ impl State {
 }
 
 /// Tells one of our terminators that the caller has gone. To a stock one it is an empty chunk.
-pub(super) fn cancel_frame(id: &str, seq: u32) -> Frame {
+pub fn cancel_frame(id: &str, seq: u32) -> Frame {
     let control = Some(Control { bare: true, cancel: true, ..Control::default() });
     let chunk = pb::ProxyHttpBodyChunk { request_id: id.into(), is_request: true, seq, control, ..Default::default() };
     Frame::new(Kind::HttpChunk, &chunk)

@@ -23,6 +23,7 @@ use tokio::time::Instant;
 
 pub use self::connect::{Frames, Route, Settings, Supervisor};
 pub use self::dispatch::{Handler, Opening, Sink};
+pub use self::exchange::cancel_frame;
 pub use self::outbox::{Lane, Outbox};
 pub use self::pump::{idled, pump, pump_in, pump_out, splice};
 pub use self::stream::Stream;
@@ -114,10 +115,21 @@ impl Link {
     pub async fn up_within(&self, patience: Duration) -> Result<Arc<Session>, Failure> {
         let mut status = self.status.subscribe();
         drop(tokio::time::timeout(patience, status.wait_for(|status| matches!(status, Status::Up(_)))).await);
-        match &*status.borrow() {
+        self.up_now()
+    }
+
+    pub fn up_now(&self) -> Result<Arc<Session>, Failure> {
+        match &*self.status.borrow() {
             Status::Up(session) => Ok(session.clone()),
             Status::Down(reason) => Err(FailureKind::Unavailable.because(format!("no link to the gateway: {reason}"))),
         }
+    }
+
+    /// Paces a source that no credits hold back. Bulk stops first, so that small frames still get through.
+    pub async fn room_for(&self, lane: &Lane, frame: &Frame) {
+        let limit = self.budget.total() / if frame.weight() > outbox::SMALL { 16 } else { 8 };
+        std::future::poll_fn(|cx| lane.poll_room(cx)).await;
+        std::future::poll_fn(|cx| self.outbox.load().poll_below(limit, cx)).await;
     }
 
     /// Queues a frame; while the link is down it is discarded. Frames in one lane keep their order.

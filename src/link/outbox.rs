@@ -11,7 +11,7 @@ use crate::limits::{Budget, Charge, lock};
 use crate::wire::Frame;
 
 /// A heavier frame is bulk.
-const SMALL: usize = 16 << 10;
+pub const SMALL: usize = 16 << 10;
 /// Bulk gets a turn after this many bytes of small frames.
 const SMALL_TURN: usize = 128 << 10;
 /// One lane adds no data while it has this much waiting, which makes the bulk queue a round robin.

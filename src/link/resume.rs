@@ -11,7 +11,7 @@ use bytes::Bytes;
 use tokio::time::Instant;
 
 use super::exchange::{Exchange, State};
-use super::{Link, Opening};
+use super::{Link, Opening, Session};
 use crate::failure::{Failure, FailureKind};
 use crate::flow::Peer;
 use crate::limits::lock;
@@ -98,6 +98,14 @@ impl Link {
         resumed
     }
 
+    /// Whether the caller of a tunnel to `target` must answer its close with another. Aether lowers the tunnel count
+    /// of whoever sends a close, so a terminator in another workspace cannot lower ours.
+    pub fn must_answer(&self, close: &pb::TunnelClose, target: &str) -> bool {
+        let from_gateway = close.parting.is_none() && GATEWAY_DETAILS.iter().any(|text| close.detail.starts_with(text));
+        let is_apart = |own: Arc<Session>| own.lossy && topic::workspace(&own.topic) != topic::workspace(target);
+        !from_gateway && self.session().is_some_and(is_apart)
+    }
+
     pub(super) fn forget_token(&self, tunnel: &Resumption, owner: &Weak<Exchange>) {
         let mut table = lock(&self.table);
         if table.resumable.get(&tunnel.token).is_some_and(|known| known.ptr_eq(owner)) {
@@ -175,8 +183,8 @@ impl Exchange {
 
     pub fn receive_close(&self, state: &mut State, close: &pb::TunnelClose, now: Instant) {
         let (failure, is_caller) = (Failure::from_close(close), state.is_caller());
-        let from_gateway = close.parting.is_none() && GATEWAY_DETAILS.iter().any(|text| close.detail.starts_with(text));
-        if is_caller && !from_gateway && self.is_counted_apart(state) {
+        let open = state.tunnel.as_ref().and_then(|tunnel| tunnel.open.as_ref());
+        if open.is_some_and(|open| self.link.must_answer(close, &open.target_topic)) {
             self.leave_id(state);
         }
         state.tunnel.iter_mut().for_each(|tunnel| tunnel.pinned = false);
@@ -197,13 +205,6 @@ impl Exchange {
             None => state.flow.on_close().map_err(Failure::from),
         };
         self.conclude(state, outcome);
-    }
-
-    /// Aether lowers the tunnel count of whoever sends a close, so a terminator in another workspace cannot lower ours.
-    fn is_counted_apart(&self, state: &State) -> bool {
-        let target =
-            state.tunnel.as_ref().and_then(|tunnel| tunnel.open.as_ref()).map_or("", |open| &open.target_topic);
-        self.link.session().is_some_and(|own| own.lossy && topic::workspace(&own.topic) != topic::workspace(target))
     }
 
     fn leave_id(&self, state: &mut State) {

@@ -34,6 +34,7 @@ pub struct Call {
     stamps: Stamps,
     body: Bytes,
     _held: Charge,
+    _depth: Option<Slot>,
 }
 
 /// What the audit line needs to know, filled in along the way.
@@ -62,6 +63,7 @@ pub fn accept(
         stamps: Stamps::take(&mut head.headers),
         body: if head.body_chunked { Bytes::new() } else { opening.frame.data.clone() },
         _held: link.budget.charge(opening.frame.weight()),
+        _depth: terminator.context.depths.serve(head.proxy_chain_depth),
         terminator: terminator.clone(),
         settings,
         head,

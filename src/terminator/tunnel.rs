@@ -52,6 +52,7 @@ pub fn accept(
 
 impl Tunnel {
     async fn run(self: Box<Self>, _slot: Slot) {
+        let _depth = self.terminator.context.depths.serve(self.open.proxy_chain_depth);
         self.finish(self.serve().await);
     }
 

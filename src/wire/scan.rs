@@ -22,6 +22,15 @@ pub struct Field<'a> {
     pub content: Option<&'a [u8]>,
 }
 
+impl Field<'_> {
+    /// The value of a varint field.
+    pub fn varint(&self) -> Option<u64> {
+        let mut rest = self.raw;
+        decode_key(&mut rest).ok().filter(|(_, wire_type)| *wire_type == WireType::Varint)?;
+        decode_varint(&mut rest).ok()
+    }
+}
+
 /// The fields of one message, in order. The first error ends it.
 pub fn fields(mut rest: &[u8]) -> impl Iterator<Item = Result<Field<'_>, Malformed>> {
     std::iter::from_fn(move || {

@@ -1,0 +1,273 @@
+//! One attached sandbox: carries its frames to the link and back, under ids that only it can use.
+
+use std::sync::{Arc, Mutex};
+
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+use tonic::Status;
+
+use super::Relay;
+use super::judge::judge;
+use super::ledger::Ledger;
+use super::ops::id_field;
+use super::passage::{Class, Passage, Step};
+use super::queue::Queue;
+use super::refusal::{Code, Refusal, close};
+use crate::config::Relay as Rules;
+use crate::failure::{Failure, FailureKind};
+use crate::limits::{Slot, Slots, lock};
+use crate::link::{Lane, Link, Sink, cancel_frame};
+use crate::observe::Surface;
+use crate::wire::{Frame, Kind, Malformed, pb};
+
+/// One sandbox may take this part of `limits.max_requests` and of `limits.max_tunnels`.
+const SHARE_OF_LIMITS: usize = 4;
+/// What a passage costs the budget, besides its id.
+const PASSAGE_WEIGHT: usize = 512;
+
+pub struct Sandbox {
+    pub number: u64,
+    /// Its session id, and its name in logs.
+    pub name: String,
+    pub queue: Arc<Queue>,
+    pub lane: Arc<Lane>,
+    /// The relay has ended its stream.
+    pub dismissed: CancellationToken,
+    relay: Arc<Relay>,
+    ledger: Mutex<Ledger>,
+    requests: Arc<Slots>,
+    tunnels: Arc<Slots>,
+}
+
+/// The number of the sandbox that made the call with this outer id.
+pub fn caller_of(outer_id: &str) -> Option<u64> {
+    outer_id.rsplit_once('-')?.1.parse().ok()
+}
+
+impl Sandbox {
+    pub fn new(relay: Arc<Relay>, number: u64) -> Arc<Self> {
+        let (queue, lane, dismissed, ledger, requests, tunnels) = Default::default();
+        let name = format!("sandbox-{number}");
+        Arc::new(Self { number, name, queue, lane, dismissed, relay, ledger, requests, tunnels })
+    }
+
+    fn link(&self) -> &Link {
+        &self.relay.context.link
+    }
+
+    pub fn load(&self) -> usize {
+        self.requests.taken() + self.tunnels.taken()
+    }
+
+    pub fn tell(&self, frame: Frame) {
+        self.queue.push(self.relay.parcel(frame, 1));
+        self.relay.relieve();
+    }
+
+    pub fn log_refusal(&self, failure: &Failure) {
+        self.relay.context.observer.refusal(Surface::Relay, &self.name, failure.cause());
+    }
+
+    pub fn refuse(&self, frame: Option<&Frame>, refusal: &Refusal) {
+        self.log_refusal(&refusal.failure);
+        match frame {
+            Some(frame) => refusal.answer(frame).for_each(|answer| self.tell(answer)),
+            None => self.tell(refusal.to_error("")),
+        }
+    }
+
+    /// Fails what it has open, and then ends its stream.
+    pub fn dismiss(&self, failure: &Failure) {
+        self.fail_all(failure);
+        self.queue.close(Err(Status::unavailable(&failure.reason)));
+        self.dismissed.cancel();
+    }
+
+    /// Leaves nothing of it open.
+    pub fn depart(&self) {
+        let mut ledger = lock(&self.ledger);
+        ledger.closed = true;
+        let reason = "the sandbox has gone";
+        for id in ledger.select(|passage| passage.inbound && passage.class == Class::Request) {
+            self.fail(&mut ledger, &id, &FailureKind::Unavailable.because(reason));
+        }
+        drop(ledger);
+        self.fail_all(&FailureKind::Cancelled.because(reason));
+    }
+
+    /// Sends a frame that has been judged and that continues nothing: a message, a call, a head or an open.
+    pub fn begin(self: &Arc<Self>, frame: &Frame, rules: Arc<Rules>) -> Result<(), Refusal> {
+        let Some(id_field) = id_field(frame.kind) else { return self.send(frame.clone()) };
+        let mut passage = Passage::new(frame, false, rules, Instant::now())?;
+        let mut ledger = lock(&self.ledger);
+        if let Some(older) = ledger.outer_id(passage.class, &passage.inner_id) {
+            // Telling the sandbox would fail the newer one.
+            self.cut(&mut ledger, &older, &FailureKind::Cancelled.because("the sandbox used its id again"));
+        }
+        self.admit(&mut passage).map_err(|failure| Code::Busy.because(failure.reason))?;
+        let outer_id = format!("{}-{}", self.link().mint_id(), self.number);
+        if passage.class != Class::Call {
+            // Nothing can have come early for a new id, so this does not call back.
+            self.link().claim(&outer_id, self.clone());
+        }
+        ledger.insert(&outer_id, passage);
+        self.send(frame.with_text(id_field, &outer_id))
+    }
+
+    /// Judges and sends a later frame of a request or a tunnel. One that is not the sandbox's own is dropped.
+    pub fn carry_on(&self, frame: &Frame, current_rules: &Rules) -> Result<(), Refusal> {
+        let mut ledger = lock(&self.ledger);
+        let outer_id = ledger.outer_id(Class::of(frame.kind), frame.id()).unwrap_or_default();
+        let Some(passage) = ledger.get_mut(&outer_id) else { return judge(frame, current_rules, 0).map(drop) };
+        let sent = judge(frame, &passage.rules, 0).and_then(|frame| {
+            let step = passage.note(&frame, true, Instant::now())?;
+            if step != Step::Misplaced {
+                self.send(frame.with_text(1, &outer_id))?;
+            }
+            Ok(step)
+        });
+        match &sent {
+            Ok(Step::Ends(outcome)) => drop(self.end(&mut ledger, &outer_id, outcome.as_ref().err())),
+            Ok(_) => {}
+            // Going on would leave a hole.
+            Err(refusal) => self.fail(&mut ledger, &outer_id, &refusal.failure),
+        }
+        sent.map(drop)
+    }
+
+    /// Hands it a request head or a tunnel open to serve. The gateway's id is unguessable, so it is kept.
+    pub fn serve(self: &Arc<Self>, first: &Frame, rules: Arc<Rules>) -> Result<(), Failure> {
+        let (id, mut passage) = (first.id(), Passage::new(first, true, rules, Instant::now())?);
+        let mut ledger = lock(&self.ledger);
+        if ledger.closed || ledger.outer_id(passage.class, id).is_some() {
+            return Err(FailureKind::Unavailable.because("the sandbox cannot take it"));
+        }
+        passage.slots.extend(self.relay.context.depths.serve(passage.report.depth));
+        self.admit(&mut passage)?;
+        ledger.insert(id, passage);
+        self.tell(match first.kind {
+            Kind::TunnelOpen => {
+                let wrapper = pb::TunnelData { tunnel_id: id.into(), ..Default::default() };
+                Frame::new(Kind::TunnelData, &wrapper).with_data(first.fields.clone())
+            }
+            _ => first.clone(),
+        });
+        drop(ledger);
+        self.link().claim(id, self.clone());
+        // On another thread, it may have ended before it was claimed.
+        if lock(&self.ledger).get_mut(id).is_none() {
+            self.link().release(id);
+        }
+        Ok(())
+    }
+
+    /// Passes a frame from the gateway on, if the id in `id_field` is one of this sandbox's.
+    pub fn receive(&self, frame: &Frame, id_field: u32) {
+        let (outer_id, mut ledger) = (frame.text(id_field), lock(&self.ledger));
+        let Some(passage) = ledger.get_mut(outer_id) else { return };
+        let step = match passage.note(frame, false, Instant::now()) {
+            Ok(Step::Misplaced) => return,
+            Ok(step) => step,
+            Err(malformed) => return self.fail(&mut ledger, outer_id, &Failure::from(malformed)),
+        };
+        self.tell(frame.with_text(id_field, &passage.inner_id));
+        let Step::Ends(outcome) = step else { return };
+        match (frame.kind, &outcome) {
+            // One of our sidecars has cancelled its request, which a stock SDK cannot tell from an empty chunk.
+            (Kind::HttpChunk, Err(failure)) => self.fail(&mut ledger, outer_id, failure),
+            _ => {
+                let ended = self.end(&mut ledger, outer_id, outcome.as_ref().err());
+                if let Some(tunnel) = ended.filter(|passage| passage.class == Class::Tunnel && !passage.inbound) {
+                    drop(self.return_quota(frame, &tunnel.report.peer));
+                }
+            }
+        }
+    }
+
+    /// The sandbox's own close would come for an id that is gone, so the relay sends the one that Aether counts.
+    fn return_quota(&self, close: &Frame, target: &str) -> Result<(), Malformed> {
+        let close = close.decode()?;
+        if self.link().must_answer(&close, target) {
+            self.link().send_close(Some(&self.lane), &close);
+        }
+        Ok(())
+    }
+
+    /// Gives up on what has been quiet for too long.
+    pub fn expire(&self, now: Instant) {
+        let mut ledger = lock(&self.ledger);
+        for id in ledger.select(|passage| passage.due.is_some_and(|due| due <= now)) {
+            self.fail(&mut ledger, &id, &FailureKind::Timeout.because("the relay saw no answer, or not all of it"));
+        }
+    }
+
+    pub fn fail_all(&self, failure: &Failure) {
+        let mut ledger = lock(&self.ledger);
+        for id in ledger.select(|_| true) {
+            self.fail(&mut ledger, &id, failure);
+        }
+    }
+
+    fn send(&self, frame: Frame) -> Result<(), Refusal> {
+        self.link().send(Some(&self.lane), frame).map_err(|failure| Code::TooLarge.because(failure.reason))
+    }
+
+    fn admit(&self, passage: &mut Passage) -> Result<(), Failure> {
+        let (context, work) = (&self.relay.context, &self.relay.work);
+        let limits = &context.config.load().limits;
+        passage.slots.extend(if passage.class == Class::Tunnel {
+            [share(&self.tunnels, limits.max_tunnels, "tunnels")?, work.admit_tunnel(context)?]
+        } else {
+            [share(&self.requests, limits.max_requests, "requests")?, work.admit_request(context)?]
+        });
+        passage.charge = Some(context.link.budget.charge(PASSAGE_WEIGHT + 2 * passage.inner_id.len()));
+        passage.report.began(&context.observer, &self.name);
+        Ok(())
+    }
+
+    /// Ends a passage, and tells both of its ends.
+    fn fail(&self, ledger: &mut Ledger, outer_id: &str, failure: &Failure) {
+        let Some(passage) = self.cut(ledger, outer_id, failure) else { return };
+        let Some(frame) = passage.failure_for_sandbox(failure) else { return };
+        if passage.class == Class::Call {
+            self.tell(Code::UpstreamUnavailable.because(&failure.reason).to_error(&passage.inner_id));
+        }
+        self.tell(frame);
+    }
+
+    /// Ends a passage, and tells its far end.
+    fn cut(&self, ledger: &mut Ledger, outer_id: &str, failure: &Failure) -> Option<Passage> {
+        let passage = self.end(ledger, outer_id, Some(failure))?;
+        match passage.class {
+            Class::Call => {}
+            Class::Request if passage.inbound => drop(self.send(failure.to_response(outer_id))),
+            Class::Request => drop(self.send(cancel_frame(outer_id, 0))),
+            Class::Tunnel => self.link().send_close(Some(&self.lane), &close(outer_id, failure)),
+        }
+        Some(passage)
+    }
+
+    fn end(&self, ledger: &mut Ledger, outer_id: &str, failure: Option<&Failure>) -> Option<Passage> {
+        let passage = ledger.remove(outer_id)?;
+        self.link().release(outer_id);
+        passage.report.ended(&self.relay.context.observer, &self.name, failure);
+        Some(passage)
+    }
+}
+
+fn share(slots: &Arc<Slots>, limit: usize, what: &str) -> Result<Slot, Failure> {
+    let share = limit.div_ceil(SHARE_OF_LIMITS);
+    let full = || format!("this sandbox has {share} {what} open, its share of limits.max_{what}");
+    slots.take(share).ok_or_else(|| FailureKind::Unavailable.because(full()))
+}
+
+/// The relay as a whole learns of a lost link and of a stop, which also covers calls.
+impl Sink for Sandbox {
+    fn deliver(&self, frame: Frame) {
+        self.receive(&frame, 1);
+    }
+
+    fn link_down(&self, _: &Failure) {}
+
+    fn abort(&self, _: &Failure) {}
+}
