@@ -6,6 +6,8 @@ mod config;
 mod context;
 mod failure;
 mod flow;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod gateway;
 mod identity;
 mod initiator;

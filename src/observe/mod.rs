@@ -21,6 +21,8 @@ pub use audit::AuditFile;
 pub use events::*;
 pub use logs::{Logs, printable};
 pub use observer::Observer;
+#[cfg(fuzzing)]
+pub use record::trace_id;
 
 /// A panic elsewhere is no reason to stop reporting, and nothing here is left half-changed by one.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

@@ -144,7 +144,7 @@ pub fn without_secrets(text: &str) -> Cow<'_, str> {
 }
 
 /// The trace id of a well-formed W3C `traceparent`.
-fn trace_id(traceparent: &[u8]) -> Option<&str> {
+pub fn trace_id(traceparent: &[u8]) -> Option<&str> {
     let mut parts = str::from_utf8(traceparent).ok()?.trim().split('-');
     let is_hex = |part: &str| part.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'));
     let mut hex = |length| parts.next().filter(|part| part.len() == length && is_hex(part));

@@ -16,6 +16,8 @@ use std::time::Duration;
 
 use self::authority::Authority;
 use self::pool::Pool;
+#[cfg(fuzzing)]
+pub use self::redirect::next_hop;
 use crate::config;
 use crate::context::{Context, Work};
 use crate::failure::{Failure, FailureKind};
