@@ -1,12 +1,46 @@
+// biome-ignore lint/suspicious/noRedundantUseStrict: the page loads this as a classic script
 "use strict";
+
+/**
+ * @typedef {"requests" | "tunnels" | "failures" | "request_bytes" | "response_bytes"} Counter
+ * @typedef {{surface: string, backend: string} & Record<Counter, number>} Traffic
+ * @typedef {Record<string, unknown>} Row
+ * @typedef {(value: number) => string} Format
+ *
+ * @typedef {object} Status What /status answers.
+ * @property {string | null} identity
+ * @property {string} version
+ * @property {number} uptime_seconds
+ * @property {boolean} ready
+ * @property {boolean} draining
+ * @property {string[]} missing
+ * @property {{state: string, gateway?: string, server_version?: string, reconnects?: number}} link
+ * @property {string | null} certificate_expiry
+ * @property {{error?: string} | null} last_reload
+ * @property {Record<string, number>} load
+ * @property {Traffic[]} traffic
+ * @property {Row[]} fleet
+ * @property {(Row & {name: string})[]} surfaces
+ * @property {Row[]} backends
+ * @property {Row[]} routes
+ * @property {Row[]} forwards
+ * @property {(Row & {time: string})[]} refusals
+ */
 
 const POLL_MS = 1000;
 const SAMPLES = 60;
-const COUNTERS = ["requests", "tunnels", "failures", "request_bytes", "response_bytes"];
+/** @type {number[][]} */
 const samples = [];
+/** @type {Status | null} */
 let previous = null;
 
-// Strings become text nodes, never markup.
+/** @param {string} id */
+const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
+
+/**
+ * Strings become text nodes, never markup.
+ * @param {string} tag @param {string} className @param {...(Node | string)} children
+ */
 function element(tag, className, ...children) {
   const node = document.createElement(tag);
   node.className = className;
@@ -14,6 +48,7 @@ function element(tag, className, ...children) {
   return node;
 }
 
+/** @param {unknown} value @returns {string} */
 function text(value) {
   if (value === null || value === undefined) return "";
   if (Array.isArray(value)) return value.map(text).join(", ");
@@ -21,32 +56,38 @@ function text(value) {
   return String(value);
 }
 
+/** @param {string} separator @param {...unknown} parts */
 const joined = (separator, ...parts) => parts.filter(Boolean).join(separator);
+/** @type {Format} */
 const count = (value) => value.toLocaleString("en", { maximumFractionDigits: value < 100 ? 1 : 0 });
 
+/** @type {Format} */
 function bytes(value) {
   const power = Math.min(4, Math.floor(Math.log2(Math.max(value, 1)) / 10));
   return `${count(value / 1024 ** power)} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
 }
 
+/** @type {Format} */
 function duration(seconds) {
-  const [size, unit] = [[86400, "d"], [3600, "h"], [60, "min"]].find(([size]) => seconds >= 2 * size) ?? [1, "s"];
+  const [unit, size] = Object.entries({ d: 86400, h: 3600, min: 60 }).find(([, size]) => seconds >= 2 * size) ?? ["s", 1];
   return `${Math.floor(seconds / size)} ${unit}`;
 }
 
-function addRates(status) {
+/**
+ * For each second since the last poll.
+ * @param {Status} status @param {Traffic} row @param {Counter} name
+ */
+function rateOf(status, row, name) {
   const elapsed = previous ? status.uptime_seconds - previous.uptime_seconds : 0;
-  for (const row of status.traffic) {
-    const before = previous?.traffic.find((old) => old.surface === row.surface && old.backend === row.backend);
-    const rate = (name) => (elapsed > 0 ? Math.max(0, row[name] - (before?.[name] ?? 0)) / elapsed : 0);
-    row.rate = Object.fromEntries(COUNTERS.map((name) => [name, rate(name)]));
-  }
-  previous = status;
+  const before = previous?.traffic.find((old) => old.surface === row.surface && old.backend === row.backend);
+  return elapsed > 0 ? Math.max(0, row[name] - (before?.[name] ?? 0)) / elapsed : 0;
 }
 
-// Each tile is a label, a value and a format.
-function tiles({ traffic, load }) {
-  const rate = (name) => traffic.reduce((sum, row) => sum + row.rate[name], 0);
+/** @param {Status} status @returns {[label: string, value: number, format: Format][]} */
+function tiles(status) {
+  const { traffic, load } = status;
+  /** @param {Counter} name */
+  const rate = (name) => traffic.reduce((sum, row) => sum + rateOf(status, row, name), 0);
   return [
     ["Requests/s", rate("requests"), count],
     ["Failures/s", rate("failures"), count],
@@ -57,30 +98,37 @@ function tiles({ traffic, load }) {
   ];
 }
 
+/** @param {Status} status */
 function drawTiles(status) {
   const current = tiles(status);
   samples.push(current.map(([, value]) => value));
   if (samples.length > SAMPLES) samples.shift();
-  const cards = current.map(([label, value, format]) =>
-    element("div", "card tile", label, element("b", "", format(value)), element("canvas", "")));
-  document.getElementById("tiles").replaceChildren(...cards);
-  cards.forEach((card, index) => sparkline(card.lastChild, samples.map((sample) => sample[index])));
+  const cards = current.map(([label, value, format], index) =>
+    element("div", "card tile", label, element("b", "", format(value)), sparkline(samples.map((sample) => sample[index]))));
+  byId("tiles").replaceChildren(...cards);
 }
 
-function sparkline(canvas, values) {
-  const [width, height, top] = [(canvas.width = 320), (canvas.height = 56), Math.max(1, ...values)];
-  const pen = canvas.getContext("2d");
-  pen.strokeStyle = getComputedStyle(canvas).color;
-  pen.lineWidth = 3;
-  pen.lineJoin = "round";
-  values.forEach((value, index) =>
-    pen.lineTo((width * (SAMPLES - values.length + index)) / (SAMPLES - 1), height - 3 - ((height - 6) * value) / top));
-  pen.stroke();
+/** @param {number[]} values */
+function sparkline(values) {
+  const top = Math.max(1, ...values);
+  const points = values.map((value, index) => `${SAMPLES - values.length + index},${1 - value / top}`);
+  const [chart, line] = ["svg", "polyline"].map((tag) => document.createElementNS("http://www.w3.org/2000/svg", tag));
+  chart.setAttribute("viewBox", `0 0 ${SAMPLES - 1} 1`);
+  chart.setAttribute("preserveAspectRatio", "none");
+  line.setAttribute("points", points.join(" "));
+  chart.append(line);
+  return chart;
 }
 
-// Each column is a heading, a key or a function of the row, and a class.
-function table(title, rows, columns, whenEmpty) {
+/**
+ * @template {Row} R
+ * @param {string} title @param {R[]} rows
+ * @param {[heading: string, field: string | ((row: R) => unknown), className?: string][]} columns
+ * @param {string} whenEmpty Without it, an empty table is left out.
+ */
+function table(title, rows, columns, whenEmpty = "") {
   if (!rows.length && !whenEmpty) return element("section", "");
+  /** @param {R} row @param {(typeof columns)[number]} column */
   const cell = (row, [, field, className = ""]) => {
     const value = typeof field === "function" ? field(row) : row[field];
     return element("td", className, value instanceof Node ? value : text(value));
@@ -91,13 +139,15 @@ function table(title, rows, columns, whenEmpty) {
   return element("section", "", element("h2", "", title), element("div", "card", content));
 }
 
+/** @param {Status} status */
 function tables(status) {
+  /** @type {Record<string, number>} */
   const attached = { relay: status.load.sandboxes, gateway: status.load.gateway_sessions };
   return [
     table("Traffic", status.traffic, [
       ["Surface", "surface", "short"],
       ["Backend", (row) => row.backend || "–"],
-      ["Requests/s", (row) => count(row.rate.requests), "number"],
+      ["Requests/s", (row) => count(rateOf(status, row, "requests")), "number"],
       ["Requests", (row) => count(row.requests), "number"],
       ["Tunnels", (row) => count(row.tunnels), "number"],
       ["Failures", (row) => count(row.failures), "number"],
@@ -135,25 +185,31 @@ function tables(status) {
   ];
 }
 
-// Leaves what has not changed alone, so that text can be selected and copied.
+/**
+ * Leaves what has not changed alone, so that text can be selected and copied.
+ * @param {string} id @param {Node[]} nodes
+ */
 function update(id, nodes) {
-  const parent = document.getElementById(id);
+  const parent = byId(id);
   if (parent.childNodes.length !== nodes.length) return parent.replaceChildren(...nodes);
-  nodes.forEach((node, index) => node.isEqualNode(parent.childNodes[index]) || parent.childNodes[index].replaceWith(node));
+  for (const [index, node] of nodes.entries()) {
+    if (!node.isEqualNode(parent.childNodes[index])) parent.childNodes[index].replaceWith(node);
+  }
 }
 
+/** @param {string} state @param {string[]} alerts */
 function showState(state, alerts) {
-  Object.assign(document.getElementById("state"), { className: `badge ${state}`, textContent: state });
+  Object.assign(byId("state"), { className: `badge ${state}`, textContent: state });
   document.body.classList.toggle("stale", state === "unreachable");
   update("alerts", alerts.map((alert) => element("p", "", alert)));
 }
 
+/** @param {Status} status */
 function show(status) {
   const { link, last_reload: reload } = status;
-  addRates(status);
   document.title = status.identity ?? "proxy-sidecar";
   update("identity", [new Text(document.title)]);
-  document.getElementById("about").textContent = joined(
+  byId("about").textContent = joined(
     " · ",
     joined(" ", `Gateway link ${link.state}`, link.gateway && `to ${link.gateway}`, link.server_version && `(${link.server_version})`),
     link.reconnects && `reconnects: ${link.reconnects}`,
@@ -166,6 +222,7 @@ function show(status) {
   ]);
   drawTiles(status);
   update("tables", tables(status));
+  previous = status;
 }
 
 async function poll() {
@@ -174,7 +231,7 @@ async function poll() {
       show(await (await fetch("status", { signal: AbortSignal.timeout(5000) })).json());
     }
   } catch (error) {
-    showState("unreachable", [`The sidecar does not answer: ${error.message}`]);
+    showState("unreachable", [`The sidecar does not answer: ${error instanceof Error ? error.message : error}`]);
   }
   setTimeout(poll, POLL_MS);
 }
