@@ -3,3 +3,5 @@
 mod support;
 
 mod chain;
+mod child;
+mod relay;
