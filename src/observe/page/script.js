@@ -58,6 +58,12 @@ function text(value) {
 
 /** @param {string} separator @param {...unknown} parts */
 const joined = (separator, ...parts) => parts.filter(Boolean).join(separator);
+/**
+ * Cuts very long words, so that one caller's path cannot fill the page. /status has them whole.
+ * @param {string} line
+ */
+const shortened = (line) => line.replace(/(\S{80})\S+/gu, "$1…");
+
 /** @type {Format} */
 const count = (value) => value.toLocaleString("en", { maximumFractionDigits: value < 100 ? 1 : 0 });
 
@@ -154,6 +160,14 @@ function tables(status) {
       ["To backend", (row) => bytes(row.request_bytes), "number"],
       ["From backend", (row) => bytes(row.response_bytes), "number"],
     ]),
+    table("Recent refusals and failures", status.refusals, [
+      ["Time", (row) => new Date(row.time).toLocaleTimeString("en-GB"), "short"],
+      ["Surface", "surface", "short"],
+      ["Caller", "caller", "topic"],
+      ["Request", (row) => shortened(joined(" ", row.method, row.path, row.protocol, row.remote_hint))],
+      ["Kind", "kind", "short"],
+      ["Reason", (row) => shortened(text(row.reason))],
+    ], "None."),
     table("Fleet", status.fleet, [
       ["Node", "identity"],
       ["State", (node) => element("span", `badge ${node.state}`, text(node.state)), "short"],
@@ -174,26 +188,25 @@ function tables(status) {
     table("Forwards", status.forwards, [
       ["Listens on", "listen"], ["Protocol", "protocol", "short"], ["Topic", "topic"], ["Backend", "backend"],
     ]),
-    table("Recent refusals and failures", status.refusals, [
-      ["Time", (row) => new Date(row.time).toLocaleTimeString("en-GB"), "short"],
-      ["Surface", "surface", "short"],
-      ["Caller", "caller"],
-      ["Request", (row) => joined(" ", row.method, row.path, row.protocol, row.remote_hint)],
-      ["Kind", "kind", "short"],
-      ["Reason", "reason"],
-    ], "None."),
   ];
 }
 
+/** @param {Node} section */
+const card = (section) => (section instanceof Element ? section.querySelector(".card") : null);
+
 /**
- * Leaves what has not changed alone, so that text can be selected and copied.
+ * Leaves what has not changed alone, so that text can be selected and copied, and keeps a table where it was scrolled.
  * @param {string} id @param {Node[]} nodes
  */
 function update(id, nodes) {
   const parent = byId(id);
   if (parent.childNodes.length !== nodes.length) return parent.replaceChildren(...nodes);
   for (const [index, node] of nodes.entries()) {
-    if (!node.isEqualNode(parent.childNodes[index])) parent.childNodes[index].replaceWith(node);
+    const old = parent.childNodes[index];
+    if (node.isEqualNode(old)) continue;
+    const { scrollLeft = 0, scrollTop = 0 } = card(old) ?? {};
+    old.replaceWith(node);
+    card(node)?.scrollTo(scrollLeft, scrollTop);
   }
 }
 
