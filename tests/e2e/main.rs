@@ -4,4 +4,5 @@ mod support;
 
 mod chain;
 mod child;
+mod manifests;
 mod relay;
