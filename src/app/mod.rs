@@ -17,7 +17,7 @@ pub use self::surfaces::Surfaces;
 use crate::config::{Config, Service};
 use crate::context::Context;
 use crate::failure::FailureKind;
-use crate::identity::{Connector, NodeReport};
+use crate::identity::{Connector, NodeReport, Reporter};
 use crate::limits::Budget;
 use crate::link::{Link, Route, Settings, Supervisor};
 use crate::observe::{AuditFile, Levels, Observer};
@@ -110,7 +110,9 @@ impl App {
         let needs_link = config.has_surface() || self.mode == Mode::Guest;
         let kept = self.connector.load_full().filter(|_| self.config().gateway == config.gateway);
         let connector = match config.gateway.as_ref().filter(|_| needs_link) {
-            Some(gateway) => Some(kept.clone().map_or_else(|| Connector::new(gateway).map(Arc::new), Ok)?),
+            Some(gateway) => {
+                Some(kept.clone().map_or_else(|| Connector::new(gateway, self.reporter()).map(Arc::new), Ok)?)
+            }
             None => None,
         };
         let listeners = self.listeners.prepare(&config)?;
@@ -126,8 +128,9 @@ impl App {
         self.surfaces.relay.review();
         self.listeners.apply(listeners, &self.surfaces);
         if kept.is_none() || connector.is_none() {
+            let maintain = |connector: Arc<Connector>| tokio::spawn(async move { connector.maintain().await });
             self.upkeep =
-                connector.clone().filter(|_| self.mode == Mode::Sidecar).map(|connector| self.keep_up(connector));
+                connector.clone().filter(|_| self.mode == Mode::Sidecar).map(maintain).map(AbortOnDropHandle::new);
         }
         self.connector.store(connector.clone());
         let embedded = self.surfaces.gateway.clone();
@@ -152,14 +155,18 @@ impl App {
         }
     }
 
-    fn keep_up(&self, connector: Arc<Connector>) -> AbortOnDropHandle<()> {
-        let (config, give_up) = (self.surfaces.context.config.clone(), self.fatal.0.clone());
-        let report = move || {
+    /// What an enrolled node says of itself follows each reload.
+    fn reporter(&self) -> Reporter {
+        let (config, mode) = (self.surfaces.context.config.clone(), self.mode);
+        Arc::new(move || {
             let config = config.load();
             let backends = config.terminator.iter().flat_map(|terminator| &terminator.backends);
-            NodeReport { backends: backends.map(|backend| backend.name.clone()).collect() }
-        };
-        AbortOnDropHandle::new(tokio::spawn(async move { drop(give_up.send(connector.maintain(&report).await)) }))
+            let enrollment = config.gateway.iter().flat_map(|gateway| &gateway.enrollment);
+            (mode == Mode::Sidecar).then(|| NodeReport {
+                backends: backends.map(|backend| backend.name.clone()).collect(),
+                labels: enrollment.flat_map(|enrollment| enrollment.labels.clone()).collect(),
+            })
+        })
     }
 
     /// Waits until the process cannot go on, and says why.

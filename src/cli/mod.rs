@@ -6,6 +6,7 @@ mod child;
 mod connect;
 mod demo;
 mod explain;
+mod fleet;
 mod probe;
 mod process;
 mod run;
@@ -56,14 +57,18 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
 }
 
 fn run_with_file(command: &str, given: &ArgMatches, path: &Path) -> Result<(), String> {
-    let purpose = if command == "connect" { Purpose::Connect } else { Purpose::Run };
+    let purpose = if matches!(command, "connect" | "rotate") { Purpose::Connect } else { Purpose::Run };
     let config = checked(config::load(path, &environment, purpose));
     let config = config.map_err(|problems| format!("{}: {problems}", path.display()))?;
     match command {
         "connect" => connect::run(config, text(given, "TOPIC"), text(given, "HINT"), text(given, "backend-name")),
         "status" => process::block_on(1, probe::status(&config))?,
         "ready" => process::block_on(1, probe::ready(&config))?,
-        _ => Err(format!("{command} is not built yet")),
+        "token" => fleet::token(&config, text(given, "IDENTITY"), given.get_one("ttl").copied().unwrap_or_default()),
+        "nodes" => fleet::nodes(&config, given.get_flag("json")),
+        "revoke" => fleet::revoke(&config, text(given, "IDENTITY")),
+        "rotate" => fleet::rotate(&config),
+        _ => Err(format!("there is no command {command}")),
     }
 }
 

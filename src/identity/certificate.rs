@@ -23,6 +23,8 @@ pub struct Facts {
     pub alternative_names: Vec<String>,
     /// SHA-256 of the SubjectPublicKeyInfo.
     pub key_digest: [u8; 32],
+    /// The key alone, without its algorithm.
+    pub public_key: Vec<u8>,
     pub not_after: SystemTime,
 }
 
@@ -40,6 +42,7 @@ impl Facts {
             },
             alternative_names: names.filter_map(name_as_text).collect(),
             key_digest: sha256(parsed.public_key().raw),
+            public_key: parsed.public_key().subject_public_key.data.to_vec(),
             not_after: SystemTime::UNIX_EPOCH + Duration::from_secs(not_after),
         })
     }

@@ -2,20 +2,20 @@
 
 mod certificate;
 mod client;
+mod enrollment;
 mod roots;
 mod server;
-#[cfg(test)]
-mod testing;
 mod throttle;
 
 use std::path::Path;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
-pub use client::{Connector, DialError, Dialled, NodeReport};
+pub use client::{Connector, DialError, Dialled};
+pub use enrollment::{Node, NodeReport, NodeStatus, Reporter, operator};
 use ring::rand::{SecureRandom, SystemRandom};
 pub use roots::secure;
 use rustls::crypto::CryptoProvider;
-pub use server::{Admission, Gatekeeper, Node, Peer};
+pub use server::{Admission, Gatekeeper, Peer};
 
 use crate::config::SecretSource;
 
@@ -64,8 +64,4 @@ async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static
         // The runtime is shutting down, and is about to drop the caller too.
         Err(Err(_)) => std::future::pending().await,
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -84,7 +84,8 @@ impl Decoder for Reader {
 pub struct Channel {
     sender: client::SendRequest<Body>,
     origin: String,
-    _driver: AbortOnDropHandle<()>,
+    /// The connection's driver, and whatever runs alongside.
+    tasks: Vec<AbortOnDropHandle<()>>,
 }
 
 impl Channel {
@@ -103,7 +104,13 @@ impl Channel {
             .map_err(|error| unavailable(&error))?;
         // Its error also reaches whichever call is open.
         let driver = tokio::spawn(async move { drop(connection.await) });
-        Ok(Self { sender, origin, _driver: AbortOnDropHandle::new(driver) })
+        Ok(Self { sender, origin, tasks: vec![AbortOnDropHandle::new(driver)] })
+    }
+
+    /// Runs `work`, which makes calls of its own on this connection, until this channel is dropped.
+    pub fn alongside<F: Future<Output = ()> + Send + 'static>(&mut self, work: impl FnOnce(Self) -> F) {
+        let shared = Self { sender: self.sender.clone(), origin: self.origin.clone(), tasks: Vec::new() };
+        self.tasks.push(AbortOnDropHandle::new(tokio::spawn(work(shared))));
     }
 
     /// Starts a call. `messages` are sent at once, without waiting for the server's headers.

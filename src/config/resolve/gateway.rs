@@ -26,6 +26,8 @@ pub fn resolve(raw: &raw::Gateway, at: &At) -> Gateway {
     }
     if enrolled && tls.as_ref().is_some_and(|tls| tls.certificate.is_some()) {
         at.key("tls").error("enrollment supplies the client certificate; remove the one named here");
+    } else if enrolled && tls.as_ref().is_some_and(|tls| *tls != ClientTls::default()) {
+        at.key("tls").warn("this is ignored, since the enrollment token names the gateway's CA; remove it");
     }
     Gateway {
         address: target.and_then(|text| address(&at.key("address"), text, Endpoint::parse_grpc)),

@@ -2,8 +2,6 @@
 
 mod source;
 mod spiffe;
-#[cfg(test)]
-mod tests;
 pub(super) mod tls;
 pub(super) mod verify;
 
@@ -11,11 +9,11 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use rustls::RootCertStore;
-use tonic::Status;
+use tonic::{Code, Status};
 
 use self::source::Certificates;
 use self::verify::{Expectations, Trust};
-use super::{off_thread, read_secret, roots};
+use super::{Node, Reporter, off_thread, read_secret, roots};
 use crate::config::{self, ClientTls, Credential, Endpoint};
 use crate::net::{self, Socket};
 use crate::wire::grpc::Channel;
@@ -44,10 +42,10 @@ impl From<String> for DialError {
     }
 }
 
-/// What an enrolled node tells the gateway about itself.
-#[derive(Debug, Clone, Default, PartialEq)]
-pub struct NodeReport {
-    pub backends: Vec<String>,
+impl DialError {
+    pub(super) fn fatal(reason: impl Into<String>) -> Self {
+        Self { reason: reason.into(), fatal: true }
+    }
 }
 
 /// Makes connections to one gateway.
@@ -59,16 +57,18 @@ pub struct Connector {
 enum Way {
     Plain(Endpoint),
     Tls(Box<TlsWay>),
+    Enrolled(Node),
 }
 
 impl Connector {
     /// Fails if a file that `settings` name cannot be used. It connects to nothing and writes nothing.
-    pub fn new(settings: &config::Gateway) -> Result<Self, String> {
+    pub fn new(settings: &config::Gateway, reporter: Reporter) -> Result<Self, String> {
         settings.credential.as_ref().map(read_credential).transpose()?;
-        let way = match (&settings.address, &settings.tls) {
-            (None, _) => return Err("gateway.address is not set".to_owned()),
-            (Some(address), None) => Way::Plain(address.clone()),
-            (Some(address), Some(tls)) => Way::Tls(Box::new(TlsWay::new(address, tls)?)),
+        let way = match (&settings.enrollment, &settings.address, &settings.tls) {
+            (Some(enrollment), address, _) => Way::Enrolled(Node::new(enrollment, address.clone(), reporter)),
+            (None, None, _) => return Err("gateway.address is not set".to_owned()),
+            (None, Some(address), None) => Way::Plain(address.clone()),
+            (None, Some(address), Some(tls)) => Way::Tls(Box::new(TlsWay::new(address, tls)?)),
         };
         Ok(Self { credential: settings.credential.clone(), way })
     }
@@ -82,6 +82,7 @@ impl Connector {
         let (channel, address) = match &self.way {
             Way::Plain(address) => (open(reach(address).await?, "http", address).await?, address),
             Way::Tls(way) => (way.dial().await?, &way.address),
+            Way::Enrolled(node) => return node.dial().await,
         };
         Ok(Dialled { channel, credentials, topic: None, address: address.to_string() })
     }
@@ -91,29 +92,31 @@ impl Connector {
         match &self.way {
             Way::Plain(_) => None,
             Way::Tls(way) => Some(way.certificates.as_ref()?.current()?.own.leaf.not_after),
+            Way::Enrolled(node) => node.certificate_expiry(),
         }
     }
 
-    /// Words for a call that failed because of TLS. Version 1.3 refuses a client only after the handshake.
+    /// Words for a call that failed because of our certificate. TLS 1.3 refuses a client only after the handshake.
     pub fn explain(&self, status: &Status) -> Option<String> {
-        let alert = tls::alert_in(status.message())?;
         match &self.way {
             Way::Plain(_) => None,
             Way::Tls(way) => {
+                let alert = tls::alert_in(status.message())?;
                 let offered = way.certificates.as_ref().and_then(Certificates::current);
                 Some(tls::describe_alert(alert, offered.as_ref().map(|material| &material.own.leaf)))
             }
+            // The next dial finds out whether that is final, and the folder may hold a newer key by then.
+            Way::Enrolled(_) => (status.code() == Code::Unauthenticated).then(|| status.message().to_owned()),
         }
     }
 
-    /// Background upkeep, for as long as this connector is in use. It returns only with a reason to stop the process.
-    pub async fn maintain(&self, _report: &(dyn Fn() -> NodeReport + Send + Sync)) -> String {
+    /// Keeps the client certificate fresh for the next dial. It returns if there is nothing to keep.
+    pub async fn maintain(&self) {
         if let Way::Tls(way) = &self.way
             && let Some(certificates) = &way.certificates
         {
             match certificates.keep_fresh().await {}
         }
-        std::future::pending().await
     }
 }
 

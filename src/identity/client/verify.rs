@@ -12,13 +12,13 @@ use rustls::server::ParsedCertificate;
 use rustls::{CertificateError, DigitallySignedStruct, Error, OtherError, RootCertStore, SignatureScheme};
 
 use crate::identity::certificate::Facts;
-use crate::identity::{provider, sha256};
+use crate::identity::provider;
 
 #[derive(Debug)]
 pub enum Trust {
     Roots(Arc<RootCertStore>),
-    /// The one CA whose certificate has this SHA-256 digest. The server sends it along.
-    PinnedCa([u8; 32]),
+    /// The one CA that has this public key. The server sends its certificate along.
+    PinnedCa(Vec<u8>),
 }
 
 /// All of these must hold. An empty list asks for nothing.
@@ -52,7 +52,8 @@ impl Trust {
         match self {
             Self::Roots(roots) => Ok(roots.clone()),
             Self::PinnedCa(pin) => {
-                let ca = presented.iter().find(|ca| sha256(ca) == *pin).ok_or(Unexpected::Authority)?;
+                let is_pinned = |ca: &&CertificateDer<'_>| Facts::of(ca).is_ok_and(|ca| ca.public_key == *pin);
+                let ca = presented.iter().find(is_pinned).ok_or(Unexpected::Authority)?;
                 let mut roots = RootCertStore::empty();
                 roots.add(ca.clone())?;
                 Ok(Arc::new(roots))

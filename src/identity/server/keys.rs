@@ -9,7 +9,8 @@ use tonic::Status;
 
 use crate::config::ApiKey;
 use crate::identity::throttle::{Tally, source};
-use crate::identity::{lock, read_secret, sha256};
+use crate::identity::{read_secret, sha256};
+use crate::limits::lock;
 use crate::policy::TopicRules;
 
 const FAILURES_PER_CLAIM: usize = 5;
