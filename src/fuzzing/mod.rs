@@ -5,6 +5,7 @@ mod flow;
 mod policy;
 mod wire;
 
+pub use crate::relay::witness::{envelope as relay_envelope, http2_frames as relay_http2};
 pub use config::{address, config};
 pub use flow::flow;
 pub use policy::{clean_path, patterns, redirect};

@@ -15,6 +15,8 @@ mod shape;
 mod socket;
 #[cfg(test)]
 mod tests;
+#[cfg(any(test, fuzzing))]
+pub mod witness;
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};

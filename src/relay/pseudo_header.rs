@@ -113,18 +113,10 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::relay::witness::{http2_frames, mended};
 
     fn frame(kind: u8, flags: u8, payload: &[u8]) -> Vec<u8> {
         [&(payload.len() as u32).to_be_bytes()[1..], &[kind, flags, 0, 0, 0, 1], payload].concat()
-    }
-
-    fn mended(frames: &[u8], cut: usize) -> Vec<u8> {
-        let (mut mender, mut input, mut output) = (Mender::new(), BytesMut::new(), Vec::new());
-        for piece in [b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n", frames].concat().chunks(cut) {
-            input.extend(piece);
-            output.extend(std::iter::from_fn(|| mender.decode(&mut input).unwrap()).flatten());
-        }
-        [&output[PREFACE..], &input].concat()
     }
 
     #[test]
@@ -149,13 +141,9 @@ mod tests {
         fn any_frames_keep_their_length_and_are_mended_alike_at_any_cut(
             frames in prop::collection::vec((0..3u8, any::<u8>(), prop::collection::vec(
                 prop_oneof![any::<u8>(), 0..4u8, Just(0x41)], 0..40)), 0..5),
-            cut in 1..30usize,
         ) {
             let input: Vec<u8> = frames.iter().flat_map(|(kind, flags, payload)| frame(*kind, *flags, payload)).collect();
-            let output = mended(&input, cut);
-            prop_assert_eq!(&output, &mended(&input, 4096));
-            prop_assert_eq!(output.len(), input.len());
-            prop_assert!(output.iter().zip(&input).all(|(new, old)| new == old || *new == b'x'));
+            http2_frames(&input);
         }
     }
 }

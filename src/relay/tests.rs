@@ -1,27 +1,14 @@
-//! The judge, with a full protobuf reader as its witness.
-
-use std::sync::Arc;
+//! The judge's verdicts.
 
 use proptest::prelude::*;
 use prost::Message;
 
 use super::judge::judge;
-use super::ops::{KV, OPS, PROGRESS};
+use super::ops::{KV, PROGRESS};
 use super::refusal::Code;
-use crate::config::{self, Purpose, Relay as Rules};
-use crate::wire::{Direction, Frame, Kind, MAX_ENVELOPE, ext, pb, put_bytes, put_varint};
-
-const CLAMP: &str = "target_topic_clamp: {allowed_targets: ['sv.a.*', 'sv::home::one']";
-
-/// `keys` go into the relay section. Every op is allowed.
-fn rules(keys: &str) -> Arc<Rules> {
-    let ops: Vec<_> = OPS.iter().map(|op| op.name).collect();
-    let file = format!(
-        "gateway: {{address: 'localhost:1'}}\nservice: {{implementation: a, specifier: b}}\n\
-         relay: {{enabled: true, listen: 'unix:///s', allowed_ops: {ops:?}, {keys}}}"
-    );
-    config::parse(&file, &|_| None, Purpose::Run).config.unwrap().relay.unwrap()
-}
+use super::witness::{self, CLAMP, rules};
+use crate::config::Relay as Rules;
+use crate::wire::{Frame, Kind, MAX_ENVELOPE, ext, pb, put_bytes, put_varint};
 
 fn text(number: u32, content: impl AsRef<[u8]>) -> Vec<u8> {
     let mut out = Vec::new();
@@ -143,34 +130,14 @@ fn any_fields() -> impl Strategy<Value = Vec<u8>> {
     prop::collection::vec(nested, 0..4).prop_map(|parts| parts.concat())
 }
 
-/// `None` if a field has a type that prost refuses, and that a gateway passes over as unknown.
-fn read<M: Message + Default>(frame: &Frame) -> Option<M> {
-    frame.decode().inspect_err(|error| assert!(error.0.contains("wire type"), "{error}")).ok()
-}
-
 proptest! {
     #![proptest_config(crate::flow::seeded(3000))]
 
     #[test]
-    fn whatever_passes_is_readable_and_within_the_rules(payload in prop_oneof![Just(2), Just(20), Just(22)], fields in any_fields()) {
-        static RULES: std::sync::LazyLock<Arc<Rules>> = std::sync::LazyLock::new(|| {
-            rules(&format!("{CLAMP}, mode: rewrite_first_match}}, allow_on_behalf_of: false"))
-        });
-        let target = text(if payload == 2 { 1 } else { 2 }, "sv::b::1");
-        let parsed = Frame::parse(&text(payload, [target, fields].concat()).into(), Direction::Up);
-        let Some(sent) = parsed.ok().and_then(|frame| judge(&frame, &RULES, 5).ok()) else { return Ok(()) };
-        let seen = match sent.kind {
-            Kind::Message => read(&sent).map(|it: pb::SendMessage| (it.target_topic, it.authorization, 6, None)),
-            Kind::TunnelOpen => {
-                read(&sent).map(|it: pb::TunnelOpen| (it.target_topic, it.authorization, it.proxy_chain_depth, it.stamp))
-            }
-            _ => read(&sent).map(|it: pb::ProxyHttpRequest| {
-                assert!(it.headers.iter().flat_map(|entry| [&entry.key, &entry.value]).all(|half| str::from_utf8(half).is_ok()));
-                (it.target_topic, it.authorization, it.proxy_chain_depth, it.stamp)
-            }),
-        };
-        let Some((target, authorization, depth, stamp)) = seen else { return Ok(()) };
-        prop_assert_eq!((&*target, authorization.unwrap_or_default(), stamp), ("sv::home::one", Default::default(), None));
-        prop_assert!(depth > 5);
+    fn whatever_passes_is_readable_and_within_the_rules(
+        (payload, target) in prop::sample::select(vec![(2, 1), (20, 2), (22, 2)]),
+        fields in any_fields(),
+    ) {
+        witness::envelope(&text(payload, [text(target, "sv::b::1"), fields].concat()));
     }
 }
