@@ -176,7 +176,7 @@ impl Gatekeeper {
         self.registrar().map(|registrar| registrar.nodes()).unwrap_or_default()
     }
 
-    fn registrar(&self) -> Option<&Arc<Registrar>> {
+    pub(super) fn registrar(&self) -> Option<&Arc<Registrar>> {
         if let Some(Issuer::Own(registrar, _)) = &self.issuer { Some(registrar) } else { None }
     }
 

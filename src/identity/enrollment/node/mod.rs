@@ -10,7 +10,7 @@ use std::time::SystemTime;
 use self::folder::{Credentials, Folder, new_key};
 use self::line::Line;
 use self::upkeep::Upkeep;
-use super::token::Token;
+use super::token::{Flaw, Token};
 use super::{NEW_TOKEN, now, rfc3339};
 use crate::config::{Endpoint, NodeEnrollment, SecretSource};
 use crate::identity::{DialError, Dialled, off_thread, read_secret};
@@ -33,8 +33,14 @@ pub struct Node {
     address: Option<Endpoint>,
     token: Option<SecretSource>,
     reporter: Reporter,
-    /// The id of a token that the gateway has turned down.
+    /// A token that has been turned down, and is not worth another of the gateway's few attempts.
     refused: Mutex<Option<String>>,
+}
+
+impl From<Flaw> for DialError {
+    fn from(flaw: Flaw) -> Self {
+        Self::fatal(flaw.to_string())
+    }
 }
 
 impl Node {
@@ -66,31 +72,34 @@ impl Node {
     /// A token that stays configured after its use is passed over, and a new one enrolls the node again.
     async fn credentials(&self) -> Result<Credentials, DialError> {
         let stored = self.folder.load().await.map_err(DialError::fatal)?;
-        let (token, stored) = match (self.read_token().await, stored) {
-            (Ok(token), Some(stored)) if self.is_spent(&token, &stored) => return Ok(stored),
-            (Ok(token), stored) => (token, stored),
-            (Err(_), Some(stored)) => return Ok(stored),
-            (Err(reason), None) => return Err(DialError::fatal(reason)),
+        let Some(stored) = stored else {
+            let token = Token::parse(&self.read_token().await.map_err(DialError::fatal)?)?;
+            return self.enroll(&token).await;
         };
-        match (self.enroll(&token).await, stored) {
-            (Err(error), Some(stored)) if error.fatal && now() < stored.expires() => {
+        // Removing the token after its use is good practice.
+        let Ok(text) = self.read_token().await else { return Ok(stored) };
+        if lock(&self.refused).as_ref() == Some(&text) {
+            return Ok(stored);
+        }
+        let outcome = match Token::parse(&text) {
+            Ok(token) if token.id == stored.origin.token_id => return Ok(stored),
+            Ok(token) => self.enroll(&token).await,
+            Err(flaw) => Err(flaw.into()),
+        };
+        match outcome {
+            Err(error) if error.fatal && now() < stored.expires() => {
                 tracing::warn!(%error, identity = stored.identity, "going on with the stored identity");
-                *lock(&self.refused) = Some(token.id);
+                *lock(&self.refused) = Some(text);
                 Ok(stored)
             }
-            (outcome, _) => outcome,
+            outcome => outcome,
         }
     }
 
-    fn is_spent(&self, token: &Token, stored: &Credentials) -> bool {
-        token.id == stored.origin.token_id || lock(&self.refused).as_ref() == Some(&token.id)
-    }
-
-    async fn read_token(&self) -> Result<Token, String> {
+    async fn read_token(&self) -> Result<String, String> {
         let source = self.token.clone().ok_or_else(|| not_enrolled(&self.folder))?;
         let text = off_thread(move || read_secret(&source)).await;
-        let text = text.map_err(|error| format!("gateway.enrollment.token_path: {error}"))?;
-        Token::parse(&text).map_err(|flaw| flaw.to_string())
+        text.map_err(|error| format!("gateway.enrollment.token_path: {error}"))
     }
 
     async fn enroll(&self, token: &Token) -> Result<Credentials, DialError> {

@@ -130,7 +130,7 @@ impl Registrar {
 
     pub fn session_changed(&self, identity: &str, connected: bool) {
         if let Some(presence) = lock(&self.roster).presence(identity) {
-            presence.has_session = connected;
+            presence.session_changed(connected);
         }
     }
 

@@ -31,7 +31,8 @@ impl State {
 /// It is worked out when asked for, so it needs no timer.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Presence {
-    pub has_session: bool,
+    /// It has started a session, and has not hung up.
+    has_joined: bool,
     heard: Option<(Instant, UnixMs)>,
 }
 
@@ -44,11 +45,22 @@ impl Presence {
         self.heard.map(|(_, time)| time)
     }
 
+    /// A session that ends after a silence was given up by the gateway, so the count of missed heartbeats goes on.
+    pub fn session_changed(&mut self, connected: bool) {
+        if connected || self.silence() < HEARTBEAT_INTERVAL * 2 {
+            self.has_joined = connected;
+        }
+    }
+
+    fn silence(&self) -> Duration {
+        self.heard.map_or(Duration::MAX, |(instant, _)| instant.elapsed())
+    }
+
     pub fn state(&self) -> State {
-        let silence = self.heard.map_or(Duration::MAX, |(instant, _)| instant.elapsed());
-        if silence >= HEARTBEAT_INTERVAL * MISSED_UNTIL_OFFLINE {
+        let silence = self.silence();
+        if silence >= HEARTBEAT_INTERVAL * MISSED_UNTIL_OFFLINE || !self.has_joined {
             State::Offline
-        } else if silence >= HEARTBEAT_INTERVAL * MISSED_UNTIL_DEGRADED || !self.has_session {
+        } else if silence >= HEARTBEAT_INTERVAL * MISSED_UNTIL_DEGRADED {
             State::Degraded
         } else {
             State::Online
