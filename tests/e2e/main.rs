@@ -2,7 +2,9 @@
 
 mod support;
 
+mod certificates;
 mod chain;
 mod child;
+mod enrollment;
 mod manifests;
 mod relay;

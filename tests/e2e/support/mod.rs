@@ -2,6 +2,7 @@
 
 pub mod grpc;
 pub mod http;
+pub mod pki;
 mod sidecar;
 
 use std::io::{self, Read};
