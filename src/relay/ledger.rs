@@ -9,8 +9,6 @@ pub struct Ledger {
     passages: HashMap<String, Passage>,
     /// Calls are left out: the sandbox sends nothing more under their ids, which may repeat or be empty.
     outer_ids: HashMap<(Class, String), String>,
-    /// The sandbox has left, so nothing may be added.
-    pub closed: bool,
 }
 
 impl Ledger {

@@ -46,7 +46,7 @@ pub struct Relay {
     /// Frames that have been read and wait for the link.
     pub frames: Arc<Slots>,
     context: Context,
-    /// Those that have sent their init.
+    /// Each from its init until its last frames have left.
     sandboxes: Mutex<BTreeMap<u64, Arc<Sandbox>>>,
     /// Counts the part of the process's budget that waits for sandboxes to read it.
     unread: Arc<Budget>,
@@ -77,11 +77,15 @@ impl Relay {
     }
 
     pub fn sandbox_count(&self) -> usize {
-        lock(&self.sandboxes).len()
+        self.present().count()
     }
 
-    fn attached(&self) -> Vec<Arc<Sandbox>> {
+    fn listed(&self) -> Vec<Arc<Sandbox>> {
         lock(&self.sandboxes).values().cloned().collect()
+    }
+
+    fn present(&self) -> impl Iterator<Item = Arc<Sandbox>> {
+        self.listed().into_iter().filter(|sandbox| !sandbox.gone.is_cancelled())
     }
 
     fn rules(&self) -> Result<Arc<Rules>, Failure> {
@@ -99,7 +103,7 @@ impl Relay {
     /// Sends every sandbox away if the relay is no longer in service.
     pub fn review(&self) {
         if let Err(failure) = self.rules() {
-            self.attached().iter().for_each(|sandbox| sandbox.dismiss(&failure));
+            self.listed().iter().for_each(|sandbox| sandbox.dismiss(&failure));
         }
     }
 
@@ -141,7 +145,7 @@ impl Relay {
         if !opening.is_stamped() {
             first = first.rewrite(&[judge::STAMP], |_| {});
         }
-        let idlest = lock(&self.sandboxes).values().min_by_key(|sandbox| sandbox.load()).cloned();
+        let idlest = self.present().min_by_key(|sandbox| sandbox.load());
         idlest.ok_or_else(|| unavailable("no sandbox is attached to the relay"))?.serve(&first, rules)
     }
 
@@ -160,11 +164,11 @@ impl Relay {
     }
 
     pub fn link_down(&self, failure: &Failure) {
-        self.attached().iter().for_each(|sandbox| sandbox.fail_all(failure));
+        self.listed().iter().for_each(|sandbox| sandbox.fail_all(failure));
     }
 
     fn broadcast(&self, frame: Frame) {
-        let sandboxes = self.attached();
+        let sandboxes = self.listed();
         let parcel = self.parcel(frame, sandboxes.len());
         sandboxes.iter().for_each(|sandbox| sandbox.queue.push(parcel.clone()));
         drop(parcel);
@@ -180,12 +184,12 @@ impl Relay {
         // Under half, from where the other surfaces' streams would get smaller shares.
         let allowance = self.context.link.budget.total() / 8 * 3;
         while self.unread.used() > allowance {
-            let behind = self.attached().into_iter().map(|sandbox| (sandbox.queue.weight(), sandbox));
+            let behind = self.listed().into_iter().map(|sandbox| (sandbox.queue.weight(), sandbox));
             let Some((weight @ 1.., slowest)) = behind.max_by_key(|(weight, _)| *weight) else { return };
             let reason = format!("the sandbox reads too slowly: {weight} bytes waited for it (limits.buffer_bytes)");
             slowest.log_refusal(&FailureKind::Unavailable.because(&reason));
             slowest.queue.abandon(Status::resource_exhausted(reason));
-            slowest.dismissed.cancel();
+            slowest.gone.cancel();
         }
     }
 }

@@ -31,8 +31,8 @@ pub struct Sandbox {
     pub name: String,
     pub queue: Arc<Queue>,
     pub lane: Arc<Lane>,
-    /// The relay has ended its stream.
-    pub dismissed: CancellationToken,
+    /// It has left, or has been sent away.
+    pub gone: CancellationToken,
     relay: Arc<Relay>,
     ledger: Mutex<Ledger>,
     requests: Arc<Slots>,
@@ -46,9 +46,9 @@ pub fn caller_of(outer_id: &str) -> Option<u64> {
 
 impl Sandbox {
     pub fn new(relay: Arc<Relay>, number: u64) -> Arc<Self> {
-        let (queue, lane, dismissed, ledger, requests, tunnels) = Default::default();
+        let (queue, lane, gone, ledger, requests, tunnels) = Default::default();
         let name = format!("sandbox-{number}");
-        Arc::new(Self { number, name, queue, lane, dismissed, relay, ledger, requests, tunnels })
+        Arc::new(Self { number, name, queue, lane, gone, relay, ledger, requests, tunnels })
     }
 
     fn link(&self) -> &Link {
@@ -80,13 +80,13 @@ impl Sandbox {
     pub fn dismiss(&self, failure: &Failure) {
         self.fail_all(failure);
         self.queue.close(Err(Status::unavailable(&failure.reason)));
-        self.dismissed.cancel();
+        self.gone.cancel();
     }
 
     /// Leaves nothing of it open.
     pub fn depart(&self) {
+        self.gone.cancel();
         let mut ledger = lock(&self.ledger);
-        ledger.closed = true;
         let reason = "the sandbox has gone";
         for id in ledger.select(|passage| passage.inbound && passage.class == Class::Request) {
             self.fail(&mut ledger, &id, &FailureKind::Unavailable.because(reason));
@@ -139,7 +139,7 @@ impl Sandbox {
     pub fn serve(self: &Arc<Self>, first: &Frame, rules: Arc<Rules>) -> Result<(), Failure> {
         let (id, mut passage) = (first.id(), Passage::new(first, true, rules, Instant::now())?);
         let mut ledger = lock(&self.ledger);
-        if ledger.closed || ledger.outer_id(passage.class, id).is_some() {
+        if self.gone.is_cancelled() || ledger.outer_id(passage.class, id).is_some() {
             return Err(FailureKind::Unavailable.because("the sandbox cannot take it"));
         }
         passage.slots.extend(self.relay.context.depths.serve(passage.report.depth));

@@ -10,6 +10,7 @@ use http::{Request, Response};
 use hyper::body::Incoming;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
+use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use tonic::body::Body;
 
@@ -75,14 +76,11 @@ impl Relay {
             return Status::resource_exhausted(reason).into_http();
         };
         let sandbox = Sandbox::new(self.clone(), self.last_number.fetch_add(1, Relaxed) + 1);
-        let (queue, streaming) = (sandbox.queue.clone(), self.streams.take(usize::MAX));
-        let session = Session { relay: self.clone(), sandbox, envelopes: grpc::messages(request.into_body()) };
-        let slots = (place, attached.take(usize::MAX));
+        let (queue, written) = (sandbox.queue.clone(), CancellationToken::new());
+        let streaming = (self.streams.take(usize::MAX), written.clone().drop_guard());
+        let (envelopes, places) = (grpc::messages(request.into_body()), [Some(place), attached.take(usize::MAX)]);
         // A task of its own, so that what a sandbox sent just before it hung up is still forwarded.
-        tokio::spawn(async move {
-            session.run().await;
-            drop(slots);
-        });
+        tokio::spawn(Session { relay: self.clone(), sandbox, envelopes, places, written }.run());
         let frames = stream::poll_fn(move |cx| {
             let _ = &streaming;
             queue.poll_next(cx)

@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt};
 use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::CancellationToken;
 use tonic::{Status, Streaming};
 
 use super::Relay;
@@ -13,16 +14,21 @@ use super::judge::judge;
 use super::refusal::{Code, Refusal};
 use super::sandbox::Sandbox;
 use crate::failure::{Failure, FailureKind};
-use crate::limits::lock;
+use crate::limits::{Slot, lock};
 use crate::wire::{Direction, Frame, Kind, MAX_ENVELOPE, pb};
 
 const INIT_TIMEOUT: Duration = Duration::from_secs(10);
+const LAST_READ: Duration = Duration::from_secs(5);
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct Session {
     pub relay: Arc<Relay>,
     pub sandbox: Arc<Sandbox>,
     pub envelopes: Streaming<Bytes>,
+    /// Under `relay.max_sessions`, and on its connection.
+    pub places: [Option<Slot>; 2],
+    /// The stream to the sandbox has ended.
+    pub written: CancellationToken,
 }
 
 impl Session {
@@ -36,14 +42,19 @@ impl Session {
         };
         let ending = tokio::select! {
             ending = self.converse() => ending,
-            () = sandbox.dismissed.cancelled() => Ok(()),
+            () = sandbox.gone.cancelled() => Ok(()),
             never = expire => never,
         };
+        sandbox.depart();
+        sandbox.queue.close(ending);
+        drop(self.places);
+        // It stays listed while frames wait for it, so that it is the one to be cut off if they are too many.
+        if timeout(LAST_READ, self.written.cancelled()).await.is_err() {
+            sandbox.queue.abandon(Status::unavailable("the sandbox did not read its last frames"));
+        }
         if lock(&relay.sandboxes).remove(&sandbox.number).is_some() {
             tracing::info!(sandbox = sandbox.name, "a sandbox left the relay");
         }
-        sandbox.depart();
-        sandbox.queue.close(ending);
     }
 
     async fn converse(&mut self) -> Result<(), Status> {

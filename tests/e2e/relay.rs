@@ -1,6 +1,5 @@
 //! Sandboxes on the relay.
 
-use std::io::Write;
 use std::net::SocketAddr;
 
 use prost::Message;
@@ -220,26 +219,34 @@ fn work_fails_with_the_link_and_later_frames_wait_for_the_next() {
 }
 
 #[test]
-fn a_sandbox_that_does_not_read_is_cut_off_alone() {
+fn only_sandboxes_that_do_not_read_are_cut_off() {
     let (sidecar, mut link, _gateway) = rig(OPEN, "limits: {buffer_bytes: 16777216}");
     let mut reader = attach(&sidecar);
-    // A client whose window stays shut.
-    let _deaf = RUNTIME.block_on(async {
-        let socket = UnixStream::connect(sidecar.folder.path("relay.sock")).await.unwrap();
-        let (mut sender, connection) = h2::client::handshake(socket).await.unwrap();
-        tokio::spawn(connection);
-        let call = ::http::Request::post("http://relay/aether.v1.AetherGateway/Connect").body(()).unwrap();
-        let (response, mut outgoing) = sender.send_request(call, false).unwrap();
-        outgoing.send_data(b"\0\0\0\0\x02\x0a\0"[..].into(), false).unwrap();
-        (response.await.unwrap(), outgoing)
-    });
-    wait_until("both to attach", || sidecar.metric("relay_sandboxes", &[]) == 2.0);
+    // Clients whose window stays shut.
+    let attach_deaf = || {
+        RUNTIME.block_on(async {
+            let socket = UnixStream::connect(sidecar.folder.path("relay.sock")).await.unwrap();
+            let (mut sender, connection) = h2::client::handshake(socket).await.unwrap();
+            tokio::spawn(connection);
+            let call = ::http::Request::post("http://relay/aether.v1.AetherGateway/Connect").body(()).unwrap();
+            let (response, mut outgoing) = sender.send_request(call, false).unwrap();
+            outgoing.send_data(b"\0\0\0\0\x02\x0a\0"[..].into(), false).unwrap();
+            (response.await.unwrap(), outgoing)
+        })
+    };
+    let (_deaf, (_unread, mut leaving)) = (attach_deaf(), attach_deaf());
+    wait_until("all to attach", || sidecar.metric("relay_sandboxes", &[]) == 3.0);
     let news = pb::IncomingMessage { payload: noise(1 << 20).into(), ..Default::default() };
-    for _ in 0..10 {
+    for round in 0..20 {
+        if round == 5 {
+            // What waits for one that has ended its half must not count against the others.
+            leaving.send_data(Default::default(), true).unwrap();
+            wait_until("it to leave", || sidecar.metric("relay_sandboxes", &[]) == 2.0);
+        }
         link.send(&news);
         assert!(reader.next::<pb::IncomingMessage>() == news);
     }
-    assert_eq!(sidecar.wait_log("reads too slowly")["caller"], "sandbox-2");
+    wait_until("its log line", || sidecar.logged("reads too slowly").iter().any(|line| line["caller"] == "sandbox-2"));
     wait_until("its frames to be let go", || sidecar.metric("buffered_bytes", &[]) == 0.0);
     assert_nothing_went_out(&mut reader, &mut link);
 }
@@ -331,7 +338,7 @@ fn our_initiator_calls_a_stock_sandbox_and_its_hanging_up_is_told() {
     }
     assert_eq!(client.receive().text(), "01");
 
-    client.0.get_mut().write_all(b"GET / HTTP/1.1\r\nhost: test\r\n\r\n").unwrap();
+    client.send("GET / HTTP/1.1\r\nhost: test\r\n\r\n");
     let id = sandbox.next::<pb::ProxyHttpRequest>().request_id;
     drop(client);
     let cancel = sandbox.next::<pb::ProxyHttpResponse>();
