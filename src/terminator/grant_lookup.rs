@@ -13,7 +13,8 @@ use time::format_description::well_known::Rfc3339;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::authority::Terms;
-use super::pool::{Pool, Upload};
+use super::connection::Upload;
+use super::pool::Pool;
 use crate::config;
 use crate::failure::{Failure, FailureKind};
 use crate::limits::lock;

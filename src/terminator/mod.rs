@@ -1,8 +1,11 @@
 //! The terminator: serves local HTTP, TCP, WebSocket and UDP backends to callers on the gateway.
 
 mod authority;
+mod connection;
 mod grant_lookup;
+mod outgoing;
 mod pool;
+mod reads_first;
 pub mod records;
 mod redirect;
 mod request;

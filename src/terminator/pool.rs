@@ -1,67 +1,21 @@
 //! Connections to HTTP backends, kept for the next request.
 
-use std::pin::Pin;
 use std::sync::{Arc, Mutex, Weak};
-use std::task::{Context, Poll};
 use std::time::Duration;
 
-use bytes::Bytes;
 use foldhash::HashMap;
 use http::{Request, Response};
-use http_body::{Body, Frame, SizeHint};
 use hyper::body::Incoming;
-use hyper::client::conn::http1;
-use hyper_util::rt::TokioIo;
 use tokio::time::Instant;
 
+use super::connection::{Connection, Upload};
 use crate::config::{Endpoint, HttpUrl};
 use crate::failure::{Failure, FailureKind, with_causes};
-use crate::limits::{MAX_HEAD_BYTES, MAX_HEADERS, lock};
-use crate::link::body::StreamBody;
-use crate::net::{self, ResetSwitch, Socket};
+use crate::limits::lock;
 
 const IDLE_LIMIT: Duration = Duration::from_secs(30);
 /// A request that cannot be repeated takes only a connection that no backend would have found idle yet.
 const CERTAINLY_FRESH: Duration = Duration::from_millis(500);
-
-pub enum Upload {
-    Whole(Bytes),
-    Streamed(Box<StreamBody>),
-}
-
-impl Body for Upload {
-    type Data = Bytes;
-    type Error = Failure;
-
-    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
-        match self.get_mut() {
-            Self::Whole(data) => Poll::Ready((!data.is_empty()).then(|| Ok(Frame::data(std::mem::take(data))))),
-            Self::Streamed(body) => Pin::new(body).poll_frame(cx),
-        }
-    }
-
-    fn is_end_stream(&self) -> bool {
-        match self {
-            Self::Whole(data) => data.is_empty(),
-            Self::Streamed(body) => body.is_end_stream(),
-        }
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        match self {
-            Self::Whole(data) => SizeHint::with_exact(data.len() as u64),
-            Self::Streamed(body) => body.size_hint(),
-        }
-    }
-}
-
-/// Dropping it closes the connection, once hyper has finished with it.
-pub struct Connection {
-    sender: http1::SendRequest<Upload>,
-    pub reset: ResetSwitch,
-    tls: bool,
-    idle_since: Instant,
-}
 
 #[derive(Default)]
 struct Idle {
@@ -93,7 +47,7 @@ impl Pool {
                 },
             };
         }
-        let mut fresh = Box::pin(connect(url)).await?;
+        let mut fresh = Box::pin(Connection::open(url)).await?;
         let response = fresh.sender.send_request(request).await.map_err(|error| unanswered(&error))?;
         Ok((response, fresh))
     }
@@ -138,34 +92,6 @@ async fn reap(pool: Weak<Pool>) {
             return;
         }
     }
-}
-
-/// A socket to the URL's server, with TLS if the URL asks for it.
-pub async fn dial(url: &HttpUrl) -> Result<(Socket, ResetSwitch), String> {
-    let (socket, reset) = net::dial(&url.endpoint).await.map_err(|error| error.to_string())?;
-    match &url.endpoint {
-        Endpoint::Tcp(address) if url.tls => {
-            Ok((crate::identity::secure(socket, &address.host).await.map_err(|error| with_causes(&error))?, reset))
-        }
-        _ => Ok((socket, reset)),
-    }
-}
-
-async fn connect(url: &HttpUrl) -> Result<Connection, Failure> {
-    super::dial_within(&url.endpoint, async {
-        let (socket, reset) = dial(url).await?;
-        let (sender, driver) = http1::Builder::new()
-            .title_case_headers(true)
-            .max_buf_size(MAX_HEAD_BYTES)
-            .max_headers(MAX_HEADERS)
-            .handshake(TokioIo::new(socket))
-            .await
-            .map_err(|error| with_causes(&error))?;
-        // Its error also reaches the request or the body that it concerns.
-        tokio::spawn(async move { drop(driver.with_upgrades().await) });
-        Ok(Connection { sender, reset, tls: url.tls, idle_since: Instant::now() })
-    })
-    .await
 }
 
 fn unanswered(error: &hyper::Error) -> Failure {

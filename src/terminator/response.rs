@@ -9,7 +9,7 @@ use http_body::Body;
 use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
 
-use super::pool::Connection;
+use super::connection::Connection;
 use super::request::{Call, Progress};
 use crate::config::HttpBackend;
 use crate::failure::{Failure, FailureKind, with_causes};
@@ -25,6 +25,8 @@ const INLINE_WAIT: Duration = Duration::from_millis(5);
 /// The Go SDK takes a body that fails after its head for whole. So one of unknown length is collected up to this
 /// size, and gets a `Content-Length` by which the application can tell.
 const MOST_COLLECTED: usize = 16 << 20;
+/// This much is collected however full the budget is.
+const LEAST_COLLECTED: usize = 16 << 10;
 
 /// The start of a body, read before its head is sent.
 struct Start {
@@ -53,7 +55,7 @@ pub async fn relay(
     call: &Call,
     backend: &HttpBackend,
     answer: Response<Incoming>,
-    connection: Connection,
+    mut connection: Connection,
     upgrade: Option<&str>,
     progress: &mut Progress,
 ) -> Result<(), Failure> {
@@ -100,10 +102,10 @@ pub async fn relay(
     stream.respond(head(call, parts.status, &parts.headers), None)?;
     let rest = async {
         send_body(stream, start.pieces, start.held, &mut body, most).await?;
-        call.terminator.pool.keep(&backend.url, connection);
         if uploading {
-            stream.received_all().await?;
+            connection.upload_ended().await;
         }
+        call.terminator.pool.keep(&backend.url, connection);
         stream.acknowledged().await
     };
     Box::pin(async {
@@ -115,9 +117,6 @@ pub async fn relay(
     })
     .await
 }
-
-/// This much is collected however full the budget is.
-const LEAST_COLLECTED: usize = 16 << 10;
 
 /// The result, if it comes within `wait`. No timer is set for one that is ready.
 async fn within<T>(wait: Duration, work: impl Future<Output = T>) -> Option<T> {

@@ -17,7 +17,7 @@ use tokio_tungstenite::tungstenite::{Error, Message};
 
 use super::records::{self, MAX_RECORD, Records};
 use super::tunnel::Tunnel;
-use super::{dial_within, pool};
+use super::{connection, dial_within};
 use crate::config::{HeaderMode, HttpUrl};
 use crate::failure::{Failure, FailureKind};
 use crate::flow::Segment;
@@ -107,7 +107,7 @@ async fn connect(url: &HttpUrl, headers: &HeaderMap, mut offered: &[&str]) -> Re
             .write_buffer_size(0)
             .max_message_size(most)
             .max_frame_size(most);
-        match tokio_tungstenite::client_async_with_config(request, pool::dial(url).await?.0, Some(config)).await {
+        match tokio_tungstenite::client_async_with_config(request, connection::dial(url).await?.0, Some(config)).await {
             Ok((socket, response)) => {
                 let chosen = response.headers().get(header::SEC_WEBSOCKET_PROTOCOL);
                 return Ok((socket, chosen.map(|name| name.as_bytes().to_vec()).unwrap_or_default()));
