@@ -1,9 +1,13 @@
 //! The initiator: local ports through which unmodified clients reach a terminator.
 
+mod head;
+mod record;
 mod reply;
 mod request;
+mod response;
 mod tunnel;
 mod udp;
+mod upload;
 
 use std::convert::Infallible;
 use std::pin::pin;

@@ -1,4 +1,4 @@
-//! What a local client gets back, and the record that each of its requests leaves.
+//! What a local client gets back: a backend's body, or the initiator's own answer to a failure.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -6,57 +6,15 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{HeaderValue, Method, Response, StatusCode, Uri, header};
+use http::{HeaderValue, Response, StatusCode, header};
 use http_body::{Body, Frame, SizeHint};
 use tokio::time::{Instant, Sleep, sleep_until};
 
-use super::{Initiator, parties};
-use crate::config::Destination;
+use super::record::Record;
 use crate::failure::{Failure, FailureKind};
-use crate::limits::Slot;
 use crate::link::Stream;
 use crate::link::body::StreamBody;
 use crate::net::ResetSwitch;
-use crate::observe::HttpEvent;
-
-/// Follows a request to its end, and reports it when dropped, however that comes about.
-pub struct Record {
-    pub initiator: Arc<Initiator>,
-    pub method: Method,
-    pub uri: Uri,
-    pub traceparent: Option<HeaderValue>,
-    pub started: Instant,
-    pub destination: Destination,
-    pub stream: Option<Arc<Stream>>,
-    pub status: Option<StatusCode>,
-    pub streamed: bool,
-    /// `None` until it is known; a record dropped before then belongs to a client that hung up.
-    pub outcome: Option<Result<(), Failure>>,
-    pub slot: Option<Slot>,
-}
-
-impl Drop for Record {
-    fn drop(&mut self) {
-        let outcome = self.outcome.take().unwrap_or_else(|| Err(FailureKind::Cancelled.because("the client hung up")));
-        if let (Some(stream), Err(failure)) = (&self.stream, &outcome) {
-            drop(stream.end(Err(failure.clone())));
-        }
-        let (request_bytes, response_bytes) = self.stream.as_ref().map_or((0, 0), |stream| stream.totals());
-        let session = self.initiator.context.link.session();
-        self.initiator.context.observer.http(&HttpEvent {
-            parties: parties(session.as_ref().map_or("", |session| &session.topic), &self.destination),
-            method: self.method.as_str(),
-            path: self.uri.path(),
-            traceparent: self.traceparent.as_ref().map_or(&[], HeaderValue::as_bytes),
-            status: self.status.map(|status| status.as_u16()),
-            request_bytes,
-            response_bytes,
-            elapsed: self.started.elapsed(),
-            streamed: self.streamed,
-            failure: outcome.as_ref().err().map(Failure::cause),
-        });
-    }
-}
 
 pub enum Reply {
     Whole(Bytes),

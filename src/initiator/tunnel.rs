@@ -10,7 +10,7 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 
 use super::reply::Reply;
-use super::{Initiator, as_millis, authorization, parties, request};
+use super::{Initiator, as_millis, authorization, head, parties};
 use crate::config::{self, Forward, Protocol};
 use crate::failure::{Failure, FailureKind};
 use crate::limits::Slot;
@@ -133,7 +133,7 @@ pub async fn connect(
     let unrouted =
         || refuse(FailureKind::AclDenied.because(format!("no entry of initiator.routes matches host {place:?}")));
     let destination = route(&settings.routes, place, None).ok_or_else(unrouted)?;
-    let depth = request::depth(request.headers());
+    let depth = head::depth(request.headers());
     let tunnel = initiator
         .open_tunnel(Far { destination, protocol: Protocol::Tcp, remote_hint: place, idle_timeout: None, depth })
         .await?;
