@@ -2,9 +2,14 @@
 
 mod support;
 
+mod authority;
 mod certificates;
-mod chain;
 mod child;
 mod enrollment;
+mod faults;
+mod http;
 mod manifests;
+mod operate;
 mod relay;
+mod stock;
+mod tunnels;

@@ -165,6 +165,11 @@ impl Peer {
         }
     }
 
+    /// Takes all that will arrive, so that another thread can read it.
+    pub fn take_incoming(&mut self) -> impl Iterator<Item = Envelope> + use<> {
+        std::mem::replace(&mut self.incoming, mpsc::channel().1).into_iter().map_while(Result::ok)
+    }
+
     #[track_caller]
     pub fn ending(&mut self) -> Status {
         self.next_where(|_| false).unwrap_err()
@@ -213,22 +218,27 @@ impl ScriptedGateway {
     /// The next client, which has been told nothing yet.
     #[track_caller]
     pub fn accept(&self) -> Peer {
+        self.try_accept().expect("no client came")
+    }
+
+    /// `None` if nobody comes, or a client leaves before its call has begun.
+    pub fn try_accept(&self) -> Option<Peer> {
         let accept = async {
-            let (socket, _) = self.listener.accept().await.unwrap();
-            socket.set_nodelay(true).unwrap();
+            let (socket, _) = self.listener.accept().await.ok()?;
+            socket.set_nodelay(true).ok()?;
             let mut builder = h2::server::Builder::new();
             builder.initial_window_size(WINDOW).initial_connection_window_size(WINDOW);
-            let mut connection = builder.handshake(socket).await.unwrap();
-            let (call, mut respond) = connection.accept().await.unwrap().unwrap();
+            let mut connection = builder.handshake(socket).await.ok()?;
+            let (call, mut respond) = connection.accept().await?.ok()?;
             let head = http::Response::builder().header("content-type", "application/grpc").body(()).unwrap();
-            let outgoing = respond.send_response(head, false).unwrap();
+            let outgoing = respond.send_response(head, false).ok()?;
             let (deliver, incoming) = mpsc::channel();
             tokio::spawn(async move { drop(deliver.send(Err(read(call.into_body(), &deliver).await))) });
             let driver = tokio::spawn(async move { while let Some(Ok(_)) = connection.accept().await {} });
             let _connection = AbortOnDropHandle::new(driver);
-            Peer { is_gateway: true, outgoing, incoming, passed_over: VecDeque::new(), _connection }
+            Some(Peer { is_gateway: true, outgoing, incoming, passed_over: VecDeque::new(), _connection })
         };
-        RUNTIME.block_on(async { tokio::time::timeout(PATIENCE, accept).await }).expect("no client came")
+        RUNTIME.block_on(async { tokio::time::timeout(PATIENCE, accept).await }).ok()?
     }
 
     /// The next client, acknowledged as Aether's gateway would, with no promises.

@@ -3,7 +3,13 @@
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
-use super::{dial, is_timeout, serve};
+use super::{assert_contains, dial, is_timeout, serve};
+
+pub const GET: &str = "GET / HTTP/1.1\r\nhost: test\r\n\r\n";
+/// For [`with_body`].
+pub const POST: &str = "POST / HTTP/1.1\r\nhost: test";
+pub const CHUNKED_POST: &str = "POST / HTTP/1.1\r\nhost: test\r\ntransfer-encoding: chunked\r\n\r\n";
+pub const CHUNKED_OK: &str = "HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n";
 
 /// A request or a response.
 #[derive(Debug, Default)]
@@ -32,6 +38,16 @@ impl Message {
         let values = self.values(name);
         assert!(values.len() <= 1, "{name} is repeated");
         values.first().map(|value| str::from_utf8(value).unwrap())
+    }
+
+    /// Checks that this is the initiator's own answer to a failure, with a line that names `cause`.
+    #[track_caller]
+    pub fn assert_failure(&self, status: u16, kind: &str, cause: &str) {
+        assert_eq!((self.status(), self.header("x-aether-error")), (status, Some(kind)), "{}", self.text());
+        assert_contains(self.header("proxy-status").unwrap(), "proxy-sidecar; error=");
+        assert_eq!(self.header("retry-after").is_some(), status == 503);
+        assert_eq!(self.text().lines().count(), 1);
+        assert_contains(&self.text(), cause);
     }
 
     pub fn text(&self) -> String {
@@ -117,6 +133,12 @@ impl<S: Read + Write> Connection<S> {
         Ok(bytes)
     }
 
+    /// Waits until the other side closes or resets the connection.
+    #[track_caller]
+    pub fn wait_closed(&mut self) {
+        drop(super::read_to_end(&mut self.0));
+    }
+
     fn fields(&mut self) -> io::Result<Vec<(String, Vec<u8>)>> {
         let mut fields = Vec::new();
         loop {
@@ -153,6 +175,11 @@ pub fn get(address: SocketAddr, path: &str) -> Message {
 /// A message with its length. `head` is the first line, and any headers.
 pub fn with_body(head: &str, body: impl AsRef<[u8]>) -> Vec<u8> {
     [format!("{head}\r\ncontent-length: {}\r\n\r\n", body.as_ref().len()).as_bytes(), body.as_ref()].concat()
+}
+
+/// An empty one ends the body.
+pub fn chunk(data: impl AsRef<[u8]>) -> Vec<u8> {
+    [format!("{:x}\r\n", data.as_ref().len()).as_bytes(), data.as_ref(), b"\r\n"].concat()
 }
 
 pub fn ok(body: impl AsRef<[u8]>) -> Vec<u8> {

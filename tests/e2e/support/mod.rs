@@ -1,12 +1,15 @@
 //! What the end-to-end tests share. Everything here blocks, and panics once `PATIENCE` has run out.
 
+pub mod chain;
 pub mod grpc;
 pub mod http;
+pub mod meddler;
 pub mod pki;
 mod sidecar;
+pub mod stock;
 
-use std::io::{self, Read};
-use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::io::{self, Read, Write};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -65,6 +68,46 @@ pub fn read_to_end(mut socket: impl Read) -> io::Result<Vec<u8>> {
     outcome.map(|_| bytes)
 }
 
+#[track_caller]
+pub fn assert_reset(socket: impl Read) {
+    assert_eq!(read_to_end(socket).map_err(|error| error.kind()), Err(io::ErrorKind::ConnectionReset));
+}
+
+pub fn reset(socket: TcpStream) {
+    socket2::SockRef::from(&socket).set_linger(Some(Duration::ZERO)).unwrap();
+}
+
+/// Checks that bytes pass each way between the two ends of a tunnel.
+#[track_caller]
+pub fn assert_joined(one: &TcpStream, other: &TcpStream) {
+    for (mut from, mut to) in [(one, other), (other, one)] {
+        let mut heard = [0; 4];
+        from.write_all(b"ping").unwrap();
+        to.read_exact(&mut heard).unwrap();
+        assert_eq!(&heard, b"ping");
+    }
+}
+
+/// Sends `bytes` and a half-close, while it reads all that comes back.
+pub fn converse(mut socket: &TcpStream, bytes: &[u8]) -> io::Result<Vec<u8>> {
+    thread::scope(|scope| {
+        scope.spawn(move || socket.write_all(bytes).and_then(|()| socket.shutdown(Shutdown::Write)));
+        read_to_end(socket)
+    })
+}
+
+/// A TCP backend that sends back what it gets.
+pub fn echo() -> SocketAddr {
+    serve(|socket| drop(io::copy(&mut &socket, &mut &socket)))
+}
+
+/// An address that refuses connections. The socket keeps anything else from taking it.
+pub fn closed_port() -> (SocketAddr, socket2::Socket) {
+    let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
+    socket.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
+    (socket.local_addr().unwrap().as_socket().unwrap(), socket)
+}
+
 fn is_timeout(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut)
 }
@@ -87,6 +130,14 @@ impl Port {
         wait_for("a connection", || self.try_accept())
     }
 
+    /// The next connection, and the whole request on it.
+    #[track_caller]
+    pub fn request(&self) -> (http::Connection, http::Message) {
+        let mut connection = http::Connection::new(self.accept());
+        let request = connection.receive();
+        (connection, request)
+    }
+
     pub fn try_accept(&self) -> Option<TcpStream> {
         let (socket, _) = self.listener.accept().ok()?;
         socket.set_nonblocking(false).unwrap();
@@ -105,4 +156,17 @@ pub fn serve(handle: impl Fn(TcpStream) + Clone + Send + 'static) -> SocketAddr 
         }
     });
     address
+}
+
+pub fn udp_socket() -> UdpSocket {
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket
+}
+
+#[track_caller]
+pub fn receive_datagram(socket: &UdpSocket) -> (Vec<u8>, SocketAddr) {
+    let mut buffer = vec![0; 1 << 16];
+    let (length, from) = socket.recv_from(&mut buffer).unwrap();
+    (buffer[..length].into(), from)
 }

@@ -1,0 +1,5 @@
+//! Running it: reload, drain, probes and the audit trail.
+
+mod audit;
+mod drain;
+mod reload;
