@@ -32,7 +32,8 @@ pub async fn collect(mut body: Incoming, idle: Duration) -> Result<Bytes, Failur
     let mut pieces = Vec::new();
     loop {
         let stalled = |_| FailureKind::Timeout.because("the client stopped in the middle of its request body");
-        let piece = timeout(idle, poll_fn(|cx| poll_segment(&mut body, cx))).await.map_err(stalled)??;
+        let piece =
+            timeout(idle, poll_fn(|cx| poll_segment(&mut body, cx))).await.map_err(stalled)?.map_err(unreadable)?;
         let end = piece.end;
         pieces.push(piece);
         if end {
@@ -44,7 +45,7 @@ pub async fn collect(mut body: Incoming, idle: Duration) -> Result<Bytes, Failur
 pub async fn send(held: Charge, stream: Arc<Stream>, mut body: Incoming, idle: Duration) {
     let outcome = tokio::select! {
         biased;
-        outcome = send_body(&stream, Vec::new(), held, &mut body, u64::MAX) => outcome,
+        outcome = send_body(&stream, Vec::new(), held, &mut body, u64::MAX) => outcome.map_err(unreadable),
         failure = idled(&stream, Some(idle)) => Err(failure),
     };
     match outcome {
@@ -57,6 +58,14 @@ pub async fn send(held: Charge, stream: Arc<Stream>, mut body: Incoming, idle: D
             }
             tokio::spawn(discard(body));
         }
+    }
+}
+
+/// Keeps a client's broken body from passing for a backend's reset.
+fn unreadable(failure: Failure) -> Failure {
+    match failure.kind {
+        FailureKind::UpstreamReset => FailureKind::DecodeFailed.because(format!("from the client, {}", failure.reason)),
+        _ => failure,
     }
 }
 

@@ -12,7 +12,7 @@ use tokio::net::UdpSocket;
 use super::dial_within;
 use super::tunnel::Tunnel;
 use crate::failure::{Failure, FailureKind};
-use crate::flow::Segment;
+use crate::flow::{Peer, Segment};
 use crate::link::{Stream, idled};
 use crate::net::{HostPort, poll_datagram};
 
@@ -33,7 +33,8 @@ pub async fn carry(tunnel: &Tunnel, address: &HostPort, max_datagram: usize, idl
                 None => return Ok(()),
             },
             error = refusal(&socket) => error,
-            failure = idled(stream, Some(idle)) => return Err(failure),
+            // Going quiet is how a forward's client says goodbye. An SDK expects to be told that it did.
+            failure = idled(stream, Some(idle)) => return if stream.peer() == Peer::Ours { Ok(()) } else { Err(failure) },
         };
         let next = if answered { None } else { connect(&mut places).await.ok() };
         socket = next.ok_or_else(|| FailureKind::DecodeFailed.because(format!("socket read: {error}")))?;

@@ -52,6 +52,16 @@ fn a_backend_that_is_down_or_speaks_no_http_is_a_502() {
 }
 
 #[test]
+fn a_broken_upload_is_not_blamed_on_the_backend() {
+    let (chain, _backend) = Chain::to_http("");
+    http::ask(chain.http(), format!("{CHUNKED_POST}not a size\r\n")).assert_failure(
+        502,
+        "DECODE_FAILED",
+        "from the client",
+    );
+}
+
+#[test]
 fn a_backends_own_error_is_not_marked_as_ours() {
     let backend = http::backend(|_| http::with_body("HTTP/1.1 503 Busy", "later"));
     let response = http::ask(Chain::start(&http_backend(backend, ""), "").http(), GET);
@@ -89,7 +99,7 @@ fn a_body_that_goes_quiet_is_given_up() {
     let chain = Chain::start(&http_backend(backend.address, ""), "stream_idle_timeout_ms: 500");
     let mut client = chain.client(GET);
     let (mut server, _) = backend.request();
-    server.send(CHUNKED_OK).send(chunk("one"));
+    server.send([CHUNKED_OK.into(), chunk("one")].concat());
     assert!(client.try_receive().is_err());
     server.wait_closed();
     for start in [CHUNKED_POST.into(), format!("{POST}\r\ncontent-length: 9\r\n\r\nhalf")] {

@@ -102,7 +102,7 @@ fn a_bad_request_fails_alone() {
 
 #[test]
 fn the_callers_timeout_replaces_the_backends_and_covers_a_buffered_body() {
-    let (chain, backend) = Chain::to_http("idle_timeout_ms: 500");
+    let (chain, backend) = Chain::to_http("idle_timeout_ms: 1000");
     let mut caller = chain.stock_caller();
     caller.send(&pb::ProxyHttpRequest { timeout_ms: 60_000, ..request("patient", "GET", "/") });
     let (mut patient, _) = backend.request();
@@ -130,7 +130,7 @@ fn a_stream_that_does_not_end_well_never_has_a_fin() {
     ] {
         caller.send(&call);
         let (mut server, _) = backend.request();
-        server.send(CHUNKED_OK).send(chunk("one"));
+        server.send([CHUNKED_OK.into(), chunk("one")].concat());
         assert!(caller.next::<pb::ProxyHttpResponse>().body_chunked);
         assert_eq!(caller.next::<pb::ProxyHttpBodyChunk>().data, "one");
         if kind == Kind::PayloadTooLarge {

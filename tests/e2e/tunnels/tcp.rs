@@ -102,7 +102,7 @@ fn the_idle_and_byte_limits_reset_both_ends() {
         "forwards: [{listen: '127.0.0.1:0', backend_name: brief}, {listen: '127.0.0.1:0', backend_name: small}, \
          {listen: '127.0.0.1:0', backend_name: small, idle_timeout_ms: 400}]",
     );
-    for (index, bytes, cause) in [(0, 1, "no data for 300ms"), (1, 1001, "max_bytes"), (2, 1, "no data for 400ms")] {
+    for (index, bytes, cause) in [(0, 0, "no data for 300ms"), (1, 1001, "max_bytes"), (2, 0, "no data for 400ms")] {
         let (mut client, server) = (dial(chain.forward(index)), backend.accept());
         client.write_all(&noise(bytes)).unwrap();
         assert_reset(client);

@@ -35,13 +35,18 @@ fn datagrams_of_any_size_are_neither_cut_nor_joined() {
 
 #[test]
 fn each_client_has_a_tunnel_of_its_own_that_expires_when_idle() {
-    let (chain, server) = start("", "idle_timeout_ms: 1500");
-    let (one, other) = (udp_socket(), udp_socket());
-    let [first, second, again] = [&one, &other, &one].map(|client| round_trip(client, &chain, &server, b"hello"));
-    assert!(first == again && first != second);
-    chain.wait_idle();
-    round_trip(&one, &chain, &server, b"back again");
-    assert_eq!(chain.initiator.metric("failures_total", &[]), 0.0);
+    for (backend_keys, forward_keys) in [("", "idle_timeout_ms: 1500"), ("idle_timeout_ms: 1500", "")] {
+        let (chain, server) = start(backend_keys, forward_keys);
+        let (one, other) = (udp_socket(), udp_socket());
+        let [first, second, again] = [&one, &other, &one].map(|client| round_trip(client, &chain, &server, b"hello"));
+        assert!(first == again && first != second);
+        chain.wait_idle();
+        round_trip(&one, &chain, &server, b"back again");
+        assert_eq!(
+            [&chain.initiator, &chain.terminator].map(|sidecar| sidecar.metric("failures_total", &[])),
+            [0.0; 2]
+        );
+    }
 }
 
 #[test]
