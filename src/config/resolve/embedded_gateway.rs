@@ -108,9 +108,13 @@ fn timestamp(text: &str) -> Result<SystemTime, String> {
 fn enrollment(raw: &raw::GatewayEnrollment, at: &At) -> Option<GatewayEnrollment> {
     let advertise =
         given(&raw.advertise).and_then(|text| address(&at.key("advertise"), text, |text| remote(text, None)));
+    let cert_ttl = millis(raw.cert_ttl_ms).unwrap_or(Duration::from_secs(24 * 3600));
+    if cert_ttl < Duration::from_secs(1) {
+        at.key("cert_ttl_ms").error("this is in milliseconds, and too short to renew in; write 1000 or more");
+    }
     Some(GatewayEnrollment {
         state_dir: required(&at.key("state_dir"), &raw.state_dir, "a folder for the CA and the nodes")?.into(),
-        cert_ttl: millis(raw.cert_ttl_ms).unwrap_or(Duration::from_secs(24 * 3600)),
+        cert_ttl,
         advertise,
     })
 }
