@@ -64,7 +64,7 @@ fn certificate_expired(identity: &str, at: UnixMs) -> String {
 
 fn newer_format(path: &std::path::Path, found: i64, known: i64) -> String {
     format!(
-        "{} is in format {found}, and this proxy-sidecar reads only format {known}; run the newer version that wrote it",
+        "{} is in format {found}, and this proxy-sidecar reads only format {known}; run the version that wrote it",
         path.display()
     )
 }

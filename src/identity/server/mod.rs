@@ -50,7 +50,8 @@ pub struct Admission {
 enum Proof {
     None,
     ApiKey(KeyDigest),
-    /// As in any TLS, a certificate has to be in date only when its session starts. An enrolled node must keep renewing.
+    /// As in any TLS, a certificate has to be in date only when its session starts.
+    /// An enrolled node must also keep renewing.
     Certificate(Arc<Presented>, UnixTime),
 }
 

@@ -46,7 +46,10 @@ impl Ca {
 pub fn dial_tls(gateway: SocketAddr, ca: &str) -> Peer {
     let mut roots = RootCertStore::empty();
     roots.add(CertificateDer::from_pem_slice(ca.as_bytes()).unwrap()).unwrap();
-    let config = ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
+    #[allow(deprecated, reason = "the product has no other provider")]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let config = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions().unwrap();
+    let config = config.with_root_certificates(roots).with_no_client_auth();
     Peer::over(async {
         TlsConnector::from(Arc::new(config)).connect(gateway.ip().into(), TcpStream::connect(gateway).await?).await
     })

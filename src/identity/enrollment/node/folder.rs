@@ -21,7 +21,7 @@ const FORMAT: i64 = 1;
 const LOCK_PATIENCE: Duration = Duration::from_secs(8);
 const LOCK_RETRY: Duration = Duration::from_millis(20);
 
-/// What stands before the seed in an Ed25519 key's PKCS#8 (RFC 8410). ring writes a later form, which OpenSSL 3.0 refuses.
+/// What precedes the seed in PKCS#8 version 1 (RFC 8410). ring writes version 2, which not every tool reads.
 const ED25519_PKCS8: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
 
 pub fn new_key() -> Result<KeyPair, String> {

@@ -1,4 +1,4 @@
-//! A socket in the state folder. Whoever connects makes the running gateway read its store again, and is told the fleet.
+//! A socket in the state folder. Whoever connects makes the running gateway read its store again, and gets the fleet.
 
 use std::fs::{File, Permissions};
 use std::io::{self, Read};

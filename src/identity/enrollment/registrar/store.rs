@@ -149,7 +149,8 @@ impl Tables<'_> {
     /// Returns how many could still have been redeemed.
     pub fn withdraw_tokens(&self, identity: &str) -> rusqlite::Result<usize> {
         self.0.execute(
-            "UPDATE tokens SET withdrawn = ?1 WHERE identity = ?2 AND expires > ?1 AND used IS NULL AND withdrawn IS NULL",
+            "UPDATE tokens SET withdrawn = ?1
+             WHERE identity = ?2 AND expires > ?1 AND used IS NULL AND withdrawn IS NULL",
             params![now(), identity],
         )
     }
