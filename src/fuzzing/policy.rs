@@ -50,7 +50,8 @@ pub fn patterns(input: &[u8]) {
 
 fn topics(pattern: &str, topic: &str) {
     let canonical = canonical_topic(pattern);
-    assert_eq!(canonical.replace("::", "."), pattern.replace("::", "."));
+    assert_eq!(canonical.replace([':', '.'], ""), pattern.replace([':', '.'], ""), "only separators change");
+    assert_eq!(canonical_topic(&canonical), canonical);
     let Ok(rules) = TopicRules::new(&[pattern]) else { return };
     assert!(rules.matches(pattern), "a pattern matches its own text");
     let matched = rules.matches(topic);
