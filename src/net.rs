@@ -115,7 +115,7 @@ impl HostPort {
         loop {
             attempts.extend(waiting.next().map(TcpStream::connect));
             match tokio::time::timeout(ATTEMPT_DELAY, attempts.next()).await {
-                Ok(Some(Ok(stream))) => return stream.set_nodelay(true).map(|()| stream),
+                Ok(Some(Ok(stream))) => return Ok(tuned(stream)),
                 Ok(Some(Err(error))) => first_error = first_error.or(Some(error)),
                 Ok(None) => return Err(first_error.unwrap_or_else(|| io::Error::other("the name has no address"))),
                 Err(_) => {}
@@ -138,6 +138,17 @@ fn bind_one(address: SocketAddr, kind: Type, only_its_family: bool) -> io::Resul
     Ok(socket)
 }
 
+/// A setting fails only on a connection that is already dead, which its first read will tell, or where it is not allowed.
+fn tuned(stream: TcpStream) -> TcpStream {
+    let _ = stream.set_nodelay(true);
+    // Loopback has no congestion to control, and a host's BBR would spend a timer on pacing each write.
+    #[cfg(target_os = "linux")]
+    if stream.peer_addr().is_ok_and(|peer| peer.ip().to_canonical().is_loopback()) {
+        let _ = SockRef::from(&stream).set_tcp_congestion(b"reno");
+    }
+    stream
+}
+
 /// The next connection on any of `listeners`. Running out of descriptors is waited out.
 pub async fn accept(listeners: &[TcpListener]) -> (TcpStream, SocketAddr) {
     loop {
@@ -145,11 +156,7 @@ pub async fn accept(listeners: &[TcpListener]) -> (TcpStream, SocketAddr) {
             listeners.iter().map(|listener| listener.poll_accept(cx)).find(Poll::is_ready).unwrap_or(Poll::Pending)
         });
         match any.await {
-            Ok((stream, peer)) => {
-                // It fails only on a connection that is already dead, which its first read will tell.
-                let _ = stream.set_nodelay(true);
-                return (stream, peer);
-            }
+            Ok((stream, peer)) => return (tuned(stream), peer),
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(error) => {
                 tracing::warn!(%error, "cannot accept a connection");
