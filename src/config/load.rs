@@ -70,6 +70,7 @@ pub fn dev_defaults(env: Env) -> Loaded {
 }
 
 /// The file's JSON Schema, for editors.
+#[cfg(test)]
 pub fn schema() -> String {
     format!("{:#}\n", *SCHEMA)
 }

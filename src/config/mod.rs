@@ -17,7 +17,7 @@ mod tree;
 pub use address::redact_url;
 #[cfg(fuzzing)]
 pub use encoding::decode;
-pub use load::{Loaded, Purpose, dev_defaults, load, parse, schema};
+pub use load::{Loaded, Purpose, dev_defaults, load, parse};
 pub use model::*;
 pub use problem::{Problem, Severity};
 

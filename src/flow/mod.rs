@@ -221,6 +221,7 @@ impl Flow {
         self.receiver.is_complete()
     }
 
+    #[cfg(any(test, fuzzing))]
     pub fn has_ended(&self) -> bool {
         self.sender.has_ended()
     }

@@ -95,7 +95,7 @@ impl Answer {
             let reset = (request.version == Version::HTTP_10 && length.is_none())
                 .then_some(reset)
                 .inspect(|reset| reset.set(true));
-            record.streamed = true;
+            record.streamed = length.is_none();
             let body = StreamBody::new(stream.clone(), length, u64::MAX, |_| true);
             Reply::Streamed(Box::new(Download { body, stream, record, idle, timer: None, reset }))
         };

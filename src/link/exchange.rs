@@ -276,9 +276,14 @@ impl Exchange {
                 pb::TunnelAck { control: Some(control), .. } => {
                     self.receive_data(state, 0, Bytes::new(), false, Some(Control { bare: true, ..control }), now)
                 }
-                ack => Ok(state.flow.on_credits(ack.credits)),
+                ack => {
+                    state.flow.on_credits(ack.credits);
+                    Ok(())
+                }
             },
-            (Kind::TunnelClose, false) => Ok(self.receive_close(state, &frame.decode()?, now)),
+            (Kind::TunnelClose, false) => {
+                frame.decode().map(|close| self.receive_close(state, &close, now)).map_err(Failure::from)
+            }
             _ => Ok(()),
         }
     }
@@ -367,7 +372,10 @@ impl Sink for Exchange {
     }
 
     fn link_up(&self, _: &Session) {
-        self.handle(|state| Ok(self.reconnected(state, Instant::now())));
+        self.handle(|state| {
+            self.reconnected(state, Instant::now());
+            Ok(())
+        });
     }
 
     fn abort(&self, failure: &Failure) {

@@ -43,7 +43,6 @@ struct Queues {
     bulk: VecDeque<Entry>,
     small_run: usize,
     charge: Charge,
-    taken: u64,
     open: bool,
     writer: Option<Waker>,
     pushers: Vec<Waker>,
@@ -59,7 +58,6 @@ impl Outbox {
             bulk: VecDeque::new(),
             small_run: 0,
             charge: budget.charge(0),
-            taken: 0,
             open: true,
             writer: None,
             pushers: Vec::new(),
@@ -115,15 +113,6 @@ impl Outbox {
         Poll::Pending
     }
 
-    pub fn weight(&self) -> usize {
-        lock(&self.0).charge.bytes()
-    }
-
-    /// The weight of all frames that the writer has taken, to tell a slow reader from a stopped one.
-    pub fn taken(&self) -> u64 {
-        lock(&self.0).taken
-    }
-
     /// Takes no more frames, and ends the writer after those that wait.
     pub fn close(&self) {
         let mut queues = lock(&self.0);
@@ -151,7 +140,6 @@ impl Queues {
         let weight = frame.weight();
         self.small_run = if from_bulk || self.bulk.is_empty() { 0 } else { self.small_run + weight };
         self.charge.set(self.charge.bytes() - weight);
-        self.taken += weight as u64;
         if let Some(lane) = lane {
             lane.in_bulk.fetch_sub(from_bulk.into(), Relaxed);
             lane.waiting.fetch_sub(weight, Relaxed);

@@ -29,11 +29,7 @@ pub enum Stamp {
     AudienceType,
     AudienceId,
     MaxAccessLevel,
-    RootSubjectType,
-    RootSubjectId,
     WorkspaceScope,
-    Scopes,
-    ApiKeyId,
     CallerSubject,
 }
 
@@ -58,12 +54,13 @@ static SPELLINGS: [(&str, HeaderName); 21] = [
     spelt("X-Auth-Audience-Type", "x-auth-audience-type"),
     spelt("X-Auth-Audience-ID", "x-auth-audience-id"),
     spelt("X-Auth-Max-Access-Level", "x-auth-max-access-level"),
+    spelt("X-Auth-Workspace-Scope", "x-auth-workspace-scope"),
+    spelt("X-Aether-Caller-Subject", "x-aether-caller-subject"),
+    // These are only passed on.
     spelt("X-Auth-Root-Subject-Type", "x-auth-root-subject-type"),
     spelt("X-Auth-Root-Subject-ID", "x-auth-root-subject-id"),
-    spelt("X-Auth-Workspace-Scope", "x-auth-workspace-scope"),
     spelt("X-Auth-Scopes", "x-auth-scopes"),
     spelt("X-Auth-API-Key-ID", "x-auth-api-key-id"),
-    spelt("X-Aether-Caller-Subject", "x-aether-caller-subject"),
 ];
 
 impl Stamp {
@@ -95,10 +92,6 @@ impl Stamps {
 
     pub fn get(&self, stamp: Stamp) -> &str {
         self.known[stamp as usize].as_deref().and_then(|value| str::from_utf8(value).ok()).unwrap_or_default()
-    }
-
-    pub fn set(&mut self, stamp: Stamp, value: &str) {
-        self.known[stamp as usize] = Some(Bytes::copy_from_slice(value.as_bytes()));
     }
 
     /// Empty if the gateway did not say.
@@ -223,8 +216,8 @@ mod tests {
     fn each_spelling_is_its_own_name() {
         assert!(SPELLINGS.iter().all(|(wire, name)| wire.to_lowercase() == name.as_str()));
         assert_eq!(
-            (Stamp::CallerSubject as usize, Stamp::GrantId.spelling()),
-            (SPELLINGS.len() - 1, "X-Auth-Grant-ID")
+            (Stamp::CallerSubject.spelling(), Stamp::GrantId.spelling()),
+            ("X-Aether-Caller-Subject", "X-Auth-Grant-ID")
         );
     }
 

@@ -98,7 +98,8 @@ pub async fn relay(
     if start.is_whole() && !call.is_from_ours() {
         parts.headers.insert(header::CONTENT_LENGTH, start.length.into());
     }
-    progress.streamed = streams;
+    // Our callers always ask for a stream, so only one of unknown length counts as such.
+    progress.streamed = streams && (known.is_none() || !call.is_from_ours());
     stream.respond(head(call, parts.status, &parts.headers), None)?;
     let rest = async {
         send_body(stream, start.pieces, start.held, &mut body, most).await?;
