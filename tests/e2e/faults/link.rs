@@ -34,7 +34,8 @@ fn a_gateway_that_hangs_up_is_tried_at_growing_intervals_with_the_old_session() 
         link.send(&pb::ConnectionAck { session_id: format!("session-{attempt}"), ..Default::default() });
         wait_until("the ack to arrive", || terminator.logged("connected to the gateway").len() > attempt);
     }
-    assert_serves(&mut gateway.admit());
+    let mut lasting = gateway.admit();
+    assert_serves(&mut lasting);
     let pauses: Vec<_> = terminator.logged("retry_in_ms").iter().map(|line| line["retry_in_ms"].as_u64()).collect();
     assert!(pauses.len() == 4 && pauses.is_sorted() && pauses[3] >= Some(500), "{pauses:?}");
 }

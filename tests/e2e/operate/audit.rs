@@ -25,7 +25,10 @@ fn audited(sidecar: &Sidecar, expected: Value) -> Value {
 
 #[test]
 fn all_six_events_are_audited_with_their_parties_and_bytes() {
-    let backend = http::backend(|request| http::ok(request.body.repeat(2)));
+    let backend = http::backend(|request| match request.body.repeat(2) {
+        large if large.len() > 100 => [http::CHUNKED_OK.into(), http::chunk(large), http::chunk("")].concat(),
+        small => http::ok(small),
+    });
     let backends = [http_backend(backend, "allow_paths: ['/v1/*']"), tcp_backend(echo(), "allow_remote_hints: [db]")];
     let chain = Chain::with(&backends.join(","), &format!("{FORWARD}, connect: {{enabled: true}}"), AUDIT);
     let post = |path: &str, length| http::with_body(&format!("POST {path} HTTP/1.1\r\nhost: test"), vec![0; length]);

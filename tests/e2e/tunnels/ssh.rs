@@ -10,13 +10,16 @@ use crate::support::{Folder, noise, serve};
 
 const SSHD: &str = "/usr/sbin/sshd";
 
-/// What `nc -X connect` does, for a system that has only a shell.
+/// What `nc -X connect` does, for a system that has only a shell. SSH's parting SIGHUP is ignored, or the reader
+/// would outlive the script and keep the tunnel open.
 const THROUGH_CONNECT: &str = r#"
 exec 3<>"/dev/tcp/127.0.0.1/$1"
 printf 'CONNECT office:22 HTTP/1.1\r\nHost: office:22\r\n\r\n' >&3
 while IFS= read -r line <&3 && [ "$line" != $'\r' ]; do :; done
+trap '' HUP
 cat <&3 &
-exec cat >&3
+cat >&3
+kill $! 2>/dev/null
 "#;
 
 #[track_caller]
