@@ -106,6 +106,7 @@ fn an_https_backend_must_have_a_trusted_certificate_for_its_name() {
     chain.initiator.reload(&initiator_yaml(chain.hub(), "routes: [{topic: 'sv::tls'}]"));
     let serve = |identity: &rcgen::CertifiedKey<rcgen::KeyPair>| {
         let key = PrivatePkcs8KeyDer::from(identity.signing_key.serialize_der());
+        #[allow(deprecated, reason = "the product has no other provider")]
         let config = ServerConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
         let config = config.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
         let config = config.with_single_cert(vec![identity.cert.der().clone()], key.into()).unwrap();
