@@ -14,6 +14,8 @@ use crate::observe::Logs;
 
 /// Long enough for one attempt at a gateway that does not answer.
 const LINK_PATIENCE: Duration = Duration::from_secs(11);
+/// How long a tunnel has to end in good order after a signal.
+const PARTING_TIME: Duration = Duration::from_millis(500);
 
 pub fn run(config: Config, topic: &str, hint: &str, backend_name: &str) -> Result<(), String> {
     // Standard error is the user's terminal, where the one line that we end with says all there is to say.
@@ -25,11 +27,15 @@ pub fn run(config: Config, topic: &str, hint: &str, backend_name: &str) -> Resul
     process::block_on(1, async {
         let (mut signals, mut app) = (Signals::catch()?, App::start(config, Mode::Guest)?);
         let surfaces = app.surfaces.clone();
+        let parting = async {
+            // SSH ends its proxy command with SIGHUP, just after its last bytes.
+            signals.next().await;
+            tokio::time::sleep(PARTING_TIME).await;
+        };
         let outcome = tokio::select! {
             outcome = carry(&surfaces, &destination, hint) => outcome.map_err(|failure| failure.to_string()),
             reason = app.failed() => Err(reason),
-            // SSH ends its proxy command with SIGHUP.
-            _ = signals.next() => Ok(()),
+            () = parting => Ok(()),
         };
         app.stop().await;
         outcome
