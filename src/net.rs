@@ -20,6 +20,9 @@ use crate::config::Endpoint;
 
 /// How long one address has to answer before the next is tried beside it (RFC 8305).
 const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
+/// What waits in the kernel for a slow network can no longer be overtaken by a more urgent frame.
+#[cfg(target_os = "linux")]
+const MOST_UNSENT: u32 = 256 << 10;
 const BACKLOG: i32 = 4096;
 
 /// A name or an IP address, and a port. An IPv6 address is kept without its brackets.
@@ -141,11 +144,13 @@ fn bind_one(address: SocketAddr, kind: Type, only_its_family: bool) -> io::Resul
 /// A setting fails only on a connection that is already dead, which its first read will tell, or where it is not allowed.
 fn tuned(stream: TcpStream) -> TcpStream {
     let _ = stream.set_nodelay(true);
-    // Loopback has no congestion to control, and a host's BBR would spend a timer on pacing each write.
     #[cfg(target_os = "linux")]
-    if stream.peer_addr().is_ok_and(|peer| peer.ip().to_canonical().is_loopback()) {
-        let _ = SockRef::from(&stream).set_tcp_congestion(b"reno");
-    }
+    let _ = if stream.peer_addr().is_ok_and(|peer| peer.ip().to_canonical().is_loopback()) {
+        // Loopback has no congestion to control, and a host's BBR would spend a timer on pacing each write.
+        SockRef::from(&stream).set_tcp_congestion(b"reno")
+    } else {
+        SockRef::from(&stream).set_tcp_notsent_lowat(MOST_UNSENT)
+    };
     stream
 }
 
@@ -259,7 +264,11 @@ impl AsyncWrite for Resettable {
         cx: &mut Context<'_>,
         bufs: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write_vectored(cx, bufs)
+        match bufs {
+            // `send` goes straight to the socket, where `writev` passes through the file layer.
+            [only] => Pin::new(&mut self.stream).poll_write(cx, only),
+            _ => Pin::new(&mut self.stream).poll_write_vectored(cx, bufs),
+        }
     }
 
     fn is_write_vectored(&self) -> bool {

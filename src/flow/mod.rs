@@ -22,13 +22,17 @@ use self::sender::Sender;
 use self::stock::Stock;
 use crate::wire::ext::Control;
 
-/// The most data in one frame between our sidecars.
-pub const CHUNK: usize = 128 << 10;
+/// The most data in one frame between our sidecars. With its envelope it fits one HTTP/2 frame.
+pub const CHUNK: usize = 254 << 10;
 /// The most data in one frame to a stock peer, and in an inline body.
 pub const STOCK_CHUNK: usize = 256 << 10;
+/// A stream with this much in flight is sending bulk.
+const BULK: usize = 64 << 10;
 /// What may be sent before the peer has named a limit.
 const INITIAL_WINDOW: usize = 512 << 10;
-const BASE_WINDOW: usize = 1 << 20;
+const BASE_WINDOW: usize = 2 << 20;
+/// What several bulk streams on a short path have in flight together.
+const SHARED_FLIGHT: usize = 512 << 10;
 /// At the edge of a window, frames of this size overshoot it instead of shrinking to slivers.
 const LEAST_CHUNK: usize = 16 << 10;
 
@@ -71,11 +75,13 @@ pub struct Profile {
     pub stock_share: usize,
 }
 
-/// What the memory budget allows at this moment.
+/// What the memory budget and the link's other streams allow at this moment.
 #[derive(Debug, Clone, Copy)]
 pub struct Room {
     pub share: usize,
     pub free: usize,
+    /// The streams that are sending bulk, this one included.
+    pub bulk_senders: usize,
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -213,6 +219,10 @@ impl Flow {
         if self.unanswered_probes > 0 || self.suspended || self.peer != Peer::Ours { 0 } else { self.sender.unacked() }
     }
 
+    pub fn is_sending_bulk(&self) -> bool {
+        self.sender.kept_weight() >= BULK
+    }
+
     pub fn has_spoken(&self) -> bool {
         self.serial > 0
     }
@@ -283,9 +293,21 @@ impl Flow {
         if self.peer == Peer::Stock {
             return self.stock.sendable().min(room.share);
         }
+        let flight = self.most_in_flight(room);
+        if self.sender.kept_weight() >= flight {
+            return 0;
+        }
         match self.sender.credit().min(room.share.saturating_sub(self.sender.kept_weight())) {
             0 => 0,
-            credit => credit.clamp(LEAST_CHUNK, CHUNK),
+            credit => credit.min(flight).clamp(LEAST_CHUNK, CHUNK),
+        }
+    }
+
+    /// Whatever is in flight beyond what the path needs is a queue, in which small frames wait too.
+    fn most_in_flight(&self, room: Room) -> usize {
+        match room.bulk_senders {
+            0 | 1 => usize::MAX,
+            many => (SHARED_FLIGHT.max(self.sender.wanted_window() as usize) / many).max(LEAST_CHUNK),
         }
     }
 

@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use super::*;
 
-const AMPLE: Room = Room { share: 16 << 20, free: 64 << 20 };
+const AMPLE: Room = Room { share: 16 << 20, free: 64 << 20, bulk_senders: 1 };
 
 fn profile(carrier: Carrier, role: Role) -> Profile {
     Profile { carrier, role, lossy: true, stock_share: 8 << 20 }
@@ -82,7 +82,11 @@ impl World {
     fn act(&mut self, side: usize) {
         let (end, now) = (&mut self.ends[side], self.now);
         let share = if self.dice.u8(..) < 20 { 16 << 10 } else { self.largest_share };
-        end.room = Room { share, free: if self.dice.u8(..) < 5 { 0 } else { AMPLE.free } };
+        end.room = Room {
+            share,
+            free: if self.dice.u8(..) < 5 { 0 } else { AMPLE.free },
+            bulk_senders: self.dice.usize(1..5),
+        };
         if end.flow.deadline().is_some_and(|at| at <= now) {
             end.flow.on_time(end.room, now).unwrap();
         }
@@ -150,6 +154,20 @@ impl World {
             }
         }
     }
+}
+
+#[test]
+fn bulk_streams_share_one_flight() {
+    let (now, lone) = (Instant::now(), AMPLE);
+    let in_flight = |room: Room| {
+        let profile = Profile { carrier: Carrier::Stream, role: Role::Server, lossy: false, stock_share: 0 };
+        let mut flow = Flow::new(profile, Peer::Ours, now);
+        while flow.sendable(room) > 0 {
+            flow.write(Segment::of(vec![0; flow.sendable(room)].into()), room, now);
+        }
+        flow.weight() >> 10
+    };
+    assert_eq!([lone, Room { bulk_senders: 4, ..lone }].map(in_flight), [524, 128]);
 }
 
 #[test]

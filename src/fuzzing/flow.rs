@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use crate::flow::{Broken, CHUNK, Carrier, Flow, Peer, Profile, Role, Room, Segment};
 use crate::wire::ext::Control;
 
-const ROOM: Room = Room { share: 256 << 10, free: 64 << 20 };
+const ROOM: Room = Room { share: 256 << 10, free: 64 << 20, bulk_senders: 1 };
 
 /// Whatever arrives, buffers stay bounded and no timer spins. Numbered data is read in order, once, up to its end.
 pub fn flow(input: &[u8]) {

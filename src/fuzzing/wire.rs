@@ -19,7 +19,8 @@ pub fn frame(input: &[u8]) {
     for direction in [Direction::Up, Direction::Down] {
         let Ok(frame) = Frame::parse(&Bytes::copy_from_slice(input), direction) else { continue };
         let mut written = Vec::new();
-        frame.encode(direction, &mut written);
+        let bulk = frame.clone().encode_start(direction, &mut written);
+        written.extend(bulk);
         assert!(written.len() <= frame.weight());
         assert_eq!(Frame::parse(&written.into(), direction).as_ref(), Ok(&frame));
         assert_eq!(frame.with_text(1, "renamed").id(), "renamed");
@@ -52,7 +53,7 @@ fn agree<M: Message + Default + PartialEq + Debug>(
 
 /// Headers survive a round trip, cannot hold a line break, and have a stock form that Aether can carry.
 pub fn header_block(input: &[u8]) {
-    let parse = |block: Bytes| headers::collect(headers::from_block(&block), 0).ok();
+    let parse = |block: Bytes| headers::from_block(&block).ok();
     let Some(map): Option<HeaderMap> = parse(Bytes::copy_from_slice(input)) else { return };
     assert_eq!(map.len(), input.iter().filter(|byte| **byte == b'\n').count());
     assert!(!input.contains(&b'\r') && !input.contains(&0));

@@ -11,7 +11,7 @@ use super::session::Session;
 use crate::config::Grant;
 use crate::failure::{Failure, FailureKind};
 use crate::limits::{Slot, Slots};
-use crate::wire::{Frame, Kind, WIRE_PREFIX, pb, topic};
+use crate::wire::{Frame, Kind, WIRE_PREFIX, numbered_id, pb, topic};
 
 /// Requests and tunnels that one client may have open.
 const MAX_PINS: usize = 32_768;
@@ -169,7 +169,7 @@ impl Router {
     }
 
     pub fn wire_id(&self, number: u64) -> String {
-        format!("{}{number:x}", self.wire_prefix)
+        numbered_id(&self.wire_prefix, number)
     }
 
     /// The pin that `sender` means by `id`, if it is a party to it in that role.

@@ -23,7 +23,7 @@ use tokio_util::sync::CancellationToken;
 pub use self::tunnel::Far;
 use crate::config::Destination;
 use crate::context::{Context, Work};
-use crate::limits::{MAX_HEAD_BYTES, MAX_HEADERS, Slots};
+use crate::limits::{MAX_HEAD_BYTES, MAX_HEADERS, Rationed, Slots};
 use crate::net::Resettable;
 use crate::observe::{Parties, Surface};
 use crate::wire::authority::ON_BEHALF_OF;
@@ -38,6 +38,7 @@ pub struct Initiator {
     context: Context,
     server: auto::Builder<TokioExecutor>,
     connections: Arc<Slots>,
+    large_readers: Arc<Slots>,
     closing: CancellationToken,
 }
 
@@ -51,14 +52,20 @@ impl Initiator {
         http2.timer(TokioTimer::new()).max_header_list_size(MAX_HEAD_BYTES as u32).max_send_buf_size(128 << 10);
         // The connection's window is a multiple of a stream's, so that one stalled upload does not stop the others.
         http2.initial_stream_window_size(256 << 10).initial_connection_window_size(8 << 20).max_concurrent_streams(256);
-        let (connections, closing) = Default::default();
-        Arc::new(Self { work: Work::default(), context, server, connections, closing })
+        let (connections, large_readers, closing) = Default::default();
+        Arc::new(Self { work: Work::default(), context, server, connections, large_readers, closing })
     }
 
     /// Serves one client of the HTTP port.
     pub async fn serve_http(self: Arc<Self>, client: TcpStream) {
         let _open = self.connections.take(usize::MAX);
+        // hyper's own timeout starts only once the first bytes have shown the HTTP version.
+        let spoke = self.closing.run_until_cancelled(tokio::time::timeout(HEAD_TIMEOUT, client.readable())).await;
+        if spoke.is_some_and(|spoke| spoke.is_err()) {
+            return;
+        }
         let (client, reset) = Resettable::new(client);
+        let client = Rationed::new(client, &self.large_readers);
         let service = service_fn(|request| {
             let (initiator, reset) = (self.clone(), reset.clone());
             Box::pin(async move { Ok::<_, Infallible>(request::answer(initiator, request, reset).await) })

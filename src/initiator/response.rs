@@ -39,8 +39,8 @@ impl Answer {
             FailureKind::DecodeFailed.because(format!("the terminator answered with status {}", head.status_code))
         })?;
         let mut headers = match &head.answer {
-            Some(answer) => headers::collect(headers::from_block(&answer.headers), 0),
-            None => headers::collect(head.headers.iter().map(headers::from_entry), 0),
+            Some(answer) => headers::from_block(&answer.headers),
+            None => headers::from_map(&head.headers),
         }?;
         if status == StatusCode::SWITCHING_PROTOCOLS {
             headers.insert(header::CONNECTION, HeaderValue::from_static("Upgrade"));

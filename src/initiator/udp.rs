@@ -15,7 +15,7 @@ use crate::config::Forward;
 use crate::failure::{Failure, FailureKind};
 use crate::flow::Segment;
 use crate::limits::Charge;
-use crate::link::idled;
+use crate::link::datagrams_idled;
 use crate::net::poll_datagram;
 
 /// More datagrams than this from one client are dropped while its tunnel is busy, as a network would drop them.
@@ -85,7 +85,7 @@ impl Initiator {
             outcome = inward => outcome,
             outcome = outward => outcome,
             // Going quiet is how a UDP client says goodbye.
-            _ = idled(stream, forward.idle_timeout) => Ok(()),
+            _ = datagrams_idled(stream, forward.idle_timeout) => Ok(()),
         };
         drop(stream.end(outcome));
     }

@@ -3,8 +3,6 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use crate::flow::Room;
-
 #[derive(Debug)]
 pub struct Budget {
     total: AtomicUsize,
@@ -38,8 +36,8 @@ impl Budget {
         }
     }
 
-    pub fn room(&self) -> Room {
-        Room { share: self.share(), free: self.total().saturating_sub(self.used()) }
+    pub fn free(&self) -> usize {
+        self.total().saturating_sub(self.used())
     }
 
     /// Whether a body may still be collected when it could also be streamed.

@@ -2,10 +2,12 @@
 
 mod budget;
 mod depths;
+mod rationed;
 mod slots;
 
 pub use budget::{Budget, Charge};
 pub use depths::Depths;
+pub use rationed::Rationed;
 pub use slots::{Slot, Slots};
 
 /// The most that a request's or response's line and headers may take.

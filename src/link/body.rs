@@ -72,7 +72,7 @@ impl StreamBody {
         if self.trailers.is_empty() {
             return Poll::Ready(Ok(None));
         }
-        let all = headers::collect(headers::from_block(&std::mem::take(&mut self.trailers)), 0)?;
+        let all = headers::from_block(&std::mem::take(&mut self.trailers))?;
         let admitted = end_to_end(&all).filter(|(name, _)| (self.admits_trailer)(name));
         Poll::Ready(Ok(Some(Frame::trailers(admitted.map(|(name, value)| (name.clone(), value.clone())).collect()))))
     }

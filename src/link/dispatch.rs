@@ -116,9 +116,13 @@ impl Link {
 
     /// Waits until no id is claimed. It is rarely needed, so it looks now and then instead of being told.
     pub(super) async fn emptied(&self) {
-        while !lock(&self.table).sinks.is_empty() {
+        while self.claimed() > 0 {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
+    }
+
+    pub(super) fn claimed(&self) -> usize {
+        lock(&self.table).sinks.len()
     }
 
     fn sinks(&self) -> Vec<Arc<dyn Sink>> {

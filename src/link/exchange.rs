@@ -14,7 +14,7 @@ use super::timers::{Alarm, Ticket};
 use super::{Lane, Link, Session, Sink};
 use crate::failure::{Failure, FailureKind};
 use crate::flow::{Broken, Carrier, Flow, Output, Peer, Role, Segment};
-use crate::limits::{Charge, lock};
+use crate::limits::{Charge, Slot, lock};
 use crate::wire::ext::Control;
 use crate::wire::{Frame, Kind, LATE_CHUNK, Malformed, pb};
 
@@ -40,6 +40,8 @@ pub(super) struct State {
     pub tunnel: Option<Box<Resumption>>,
     pub head_slot: Option<(OwnedSemaphorePermit, Instant)>,
     pub frame_slots: Vec<OwnedSemaphorePermit>,
+    /// Counts it among the link's bulk senders, until a timer finds it with nothing in flight.
+    pub bulk_slot: Option<Slot>,
     pub sent_bytes: u64,
     pub read_bytes: u64,
     pub max_bytes: u64,
@@ -147,6 +149,7 @@ impl Exchange {
             forgotten: None,
             head_slot: None,
             frame_slots: Vec::new(),
+            bulk_slot: None,
             sent_bytes: 0,
             read_bytes: 0,
             max_bytes: u64::MAX,
@@ -206,7 +209,7 @@ impl Exchange {
             return;
         }
         state.outcome = Some(outcome);
-        state.head_slot = None;
+        (state.head_slot, state.bulk_slot) = (None, None);
         self.link.release(&state.id);
         self.link.timers.cancel(&mut state.ticket);
         if let Some(tunnel) = &state.tunnel {
@@ -316,7 +319,7 @@ impl Exchange {
                     self.conclude(state, Ok(()));
                 } else if state.flow.peer() == Peer::Ours && state.flow.has_received_all() {
                     state.flow.speak_by(now);
-                    state.flow.settle(self.link.budget.room(), now);
+                    state.flow.settle(self.link.room(), now);
                 }
             }
         }
@@ -332,7 +335,7 @@ impl Exchange {
         control: Option<Control>,
         now: Instant,
     ) -> Result<(), Failure> {
-        let room = self.link.budget.room();
+        let room = self.link.room();
         self.heard_from_peer(state, control.as_ref(), now)?;
         match control {
             Some(control) if control.cancel && !state.is_caller() => {
@@ -389,11 +392,12 @@ impl Alarm for Exchange {
             self.link.timers.cancel(&mut state.ticket);
             state.head_slot.take_if(|(_, until)| *until <= now);
             state.retry_at.take_if(|at| *at <= now);
+            state.bulk_slot.take_if(|_| state.flow.frames_in_flight() == 0);
             if state.forgotten.is_some_and(|until| until <= now) {
                 return Err(FailureKind::Unavailable.because(LATE_CHUNK));
             }
             self.resume_on_time(state, now)?;
-            Ok(state.flow.on_time(self.link.budget.room(), now)?)
+            Ok(state.flow.on_time(self.link.room(), now)?)
         });
     }
 }

@@ -25,12 +25,13 @@ pub use self::connect::{Frames, Route, Settings, Supervisor};
 pub use self::dispatch::{Handler, Opening, Sink};
 pub use self::exchange::cancel_frame;
 pub use self::outbox::{Lane, Outbox};
-pub use self::pump::{idled, pump, pump_in, pump_out, splice};
+pub use self::pump::{datagrams_idled, idled, pump, pump_in, pump_out, splice};
 pub use self::stream::Stream;
 use self::{dispatch::Table, pacing::Pacing, timers::Timers};
 use crate::failure::{Failure, FailureKind};
-use crate::limits::{Budget, lock};
-use crate::wire::{Frame, Kind, MAX_ENVELOPE, WITHDRAWAL, pb};
+use crate::flow::Room;
+use crate::limits::{Budget, Slots, lock};
+use crate::wire::{Frame, Kind, MAX_ENVELOPE, WITHDRAWAL, numbered_id, pb};
 
 /// How long work that arrives while the link is down waits for it.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -70,6 +71,7 @@ pub struct Link {
     table: Mutex<Table>,
     timers: Timers,
     pacing: Pacing,
+    bulk_senders: Arc<Slots>,
     id_prefix: String,
     next_id: AtomicU64,
 }
@@ -86,6 +88,7 @@ impl Link {
             table: Mutex::new(Table::new(&budget)),
             timers: Timers::new(),
             pacing: Pacing::new(),
+            bulk_senders: Arc::default(),
             id_prefix: format!("{:024x}-", u128::from_be_bytes(crate::identity::random()) >> 32),
             next_id: AtomicU64::new(0),
             budget,
@@ -94,7 +97,11 @@ impl Link {
 
     /// A request or tunnel id that nobody can guess and no earlier run has used.
     pub fn mint_id(&self) -> String {
-        format!("{}{:x}", self.id_prefix, self.next_id.fetch_add(1, Relaxed))
+        numbered_id(&self.id_prefix, self.next_id.fetch_add(1, Relaxed))
+    }
+
+    fn room(&self) -> Room {
+        Room { share: self.budget.share(), free: self.budget.free(), bulk_senders: self.bulk_senders.taken() }
     }
 
     pub fn session(&self) -> Option<Arc<Session>> {
@@ -166,10 +173,13 @@ impl Link {
     pub async fn withdraw(&self) {
         if self.session().is_some_and(|session| !session.lossy) {
             self.push(None, Frame::new(WITHDRAWAL, &()));
-            let mut withdrawn = self.withdrawn.subscribe();
-            drop(tokio::time::timeout(Duration::from_millis(250), withdrawn.wait_for(|done| *done)).await);
+            drop(tokio::time::timeout(Duration::from_millis(250), self.withdrawal()).await);
         }
         self.withdrawn.send_replace(true);
+    }
+
+    async fn withdrawal(&self) {
+        drop(self.withdrawn.subscribe().wait_for(|done| *done).await);
     }
 
     pub fn is_withdrawn(&self) -> bool {

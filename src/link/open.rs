@@ -149,7 +149,7 @@ impl Link {
         if ours {
             let prompt = if profile.lossy { PROMPT_WHEN_LOSSY } else { PROMPT };
             flow.speak_by(if uploading { now } else { now + prompt });
-            flow.settle(self.budget.room(), now);
+            flow.settle(self.room(), now);
         }
         let token = tunnel.as_ref().map(|tunnel| tunnel.token.clone()).filter(|token| !token.is_empty());
         let exchange = Exchange::new(self, id.into(), flow, tunnel, now);

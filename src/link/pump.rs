@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use futures_util::FutureExt;
-use futures_util::future::FusedFuture;
+use futures_util::future::{self, FusedFuture};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, sleep_until, timeout};
 
@@ -21,6 +21,7 @@ use crate::flow::Segment;
 const FIRST_READ: usize = 4 << 10;
 /// How long one direction may go on delivering after the other has failed or the peer has closed.
 const LAST_WORDS: Duration = Duration::from_secs(2);
+const QUIET_IN_DRAIN: Duration = Duration::from_secs(1);
 
 fn broken(action: &str, error: &io::Error) -> Failure {
     FailureKind::UpstreamReset.because(format!("socket {action}: {error}"))
@@ -150,4 +151,13 @@ pub async fn idled(stream: &Stream, limit: Option<Duration>) -> Failure {
         sleep_until(stream.last_data() + limit).await;
     }
     FailureKind::Timeout.because(format!("no data for {}", humantime::format_duration(limit)))
+}
+
+/// As [`idled`]. Datagrams have no end that a drain could wait for, so during one a short quiet is enough.
+pub async fn datagrams_idled(stream: &Stream, limit: Option<Duration>) -> Failure {
+    let draining = async {
+        stream.link().withdrawal().await;
+        idled(stream, Some(QUIET_IN_DRAIN)).await
+    };
+    future::select(pin!(idled(stream, limit)), pin!(draining)).await.factor_first().0
 }

@@ -90,7 +90,7 @@ impl Link {
             if resumed && offer.attempt > tunnel.attempt {
                 (tunnel.attempt, tunnel.pinned, tunnel.outage) = (offer.attempt, true, None);
                 exchange.rename(state, open.tunnel_id.clone());
-                state.flow.resume(lossy, self.budget.room(), Instant::now());
+                state.flow.resume(lossy, self.room(), Instant::now());
                 self.counters.tunnels_resumed.fetch_add(1, Relaxed);
             }
             Ok(())
@@ -122,6 +122,7 @@ impl Exchange {
         let until = now + tunnel.grace;
         tunnel.outage.get_or_insert_with(|| Outage { cause: cause.reason.clone(), until, retry_at: None, refusals: 0 });
         state.flow.suspend();
+        state.bulk_slot = None;
         true
     }
 
@@ -170,7 +171,7 @@ impl Exchange {
         };
         if attempted && let Some(session) = self.link.session() {
             tunnel.outage = None;
-            state.flow.resume(session.lossy, self.link.budget.room(), now);
+            state.flow.resume(session.lossy, self.link.room(), now);
             self.link.counters.tunnels_resumed.fetch_add(1, Relaxed);
         }
         if !control.dialled.is_empty() {

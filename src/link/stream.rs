@@ -8,6 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::time::Instant;
 
+use super::Link;
 use super::exchange::{Exchange, Head, State};
 use crate::failure::{Failure, FailureKind};
 use crate::flow::{Carrier, Peer, Segment};
@@ -63,6 +64,10 @@ impl Stream {
         poll_fn(|cx| self.poll_until(cx, |state| if check(state) { Some(Ok(())) } else { state.outcome.clone() })).await
     }
 
+    pub(super) fn link(&self) -> &Link {
+        &self.exchange.link
+    }
+
     pub fn peer(&self) -> Peer {
         self.look(|state| state.flow.peer())
     }
@@ -112,7 +117,7 @@ impl Stream {
     pub fn poll_read(&self, cx: &Context<'_>) -> Poll<Result<Segment, Failure>> {
         self.poll_until(cx, |state| {
             let now = Instant::now();
-            let segment = state.flow.read(self.exchange.link.budget.room(), now);
+            let segment = state.flow.read(self.exchange.link.room(), now);
             if let Some(segment) = &segment {
                 self.count(state, 0, segment.data.len(), now);
             }
@@ -141,11 +146,13 @@ impl Stream {
                 return Some(Err(failure));
             }
             if budget.is_tight() {
-                state.retry_at = Some(Instant::now() + BUDGET_RETRY);
+                // Thousands of streams that all asked often would leave no time for the acks that free the budget.
+                let pause = BUDGET_RETRY * (1 + self.exchange.link.claimed() as u32 / 32);
+                state.retry_at.get_or_insert_with(|| Instant::now() + pause.mul_f32(0.5 + fastrand::f32()));
                 self.exchange.settle(state);
                 return None;
             }
-            Some(state.flow.sendable(budget.room())).filter(|room| *room > 0).map(Ok)
+            Some(state.flow.sendable(self.exchange.link.room())).filter(|room| *room > 0).map(Ok)
         }))?;
         ready!(self.exchange.lane.poll_room(cx));
         Poll::Ready(Ok(room))
@@ -182,7 +189,7 @@ impl Stream {
 
     fn poll_sendable(&self, cx: &mut Context<'_>, only_the_end: bool) -> Poll<Result<usize, Failure>> {
         let room = ready!(self.poll_until(cx, |state| {
-            let sendable = state.flow.sendable(self.exchange.link.budget.room());
+            let sendable = state.flow.sendable(self.exchange.link.room());
             let may_go = sendable > 0 || (only_the_end && !state.flow.is_held());
             stopped(state).map(Err).or(may_go.then_some(Ok(sendable)))
         }))?;
@@ -195,7 +202,10 @@ impl Stream {
         if to_stock && length == 0 && !segment.end {
             return;
         }
-        state.flow.write(segment, link.budget.room(), now);
+        state.flow.write(segment, link.room(), now);
+        if state.bulk_slot.is_none() && state.flow.is_sending_bulk() {
+            state.bulk_slot = link.bulk_senders.take(usize::MAX);
+        }
         if to_stock
             && profile.lossy
             && profile.carrier == Carrier::Http
@@ -280,7 +290,7 @@ impl Stream {
             if state.flow.peer() == Peer::Ours {
                 state.flow.head_sent(now);
                 state.flow.speak_by(now);
-                state.flow.settle(self.exchange.link.budget.room(), now);
+                state.flow.settle(self.exchange.link.room(), now);
             }
         });
     }

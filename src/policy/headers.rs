@@ -69,29 +69,38 @@ impl Stamp {
     }
 }
 
-/// What the gateway vouched for on one request.
-#[derive(Debug, Default)]
+/// A request's header map, and what the gateway vouched for in it. A gateway lets no caller write such names.
+#[derive(Debug)]
 pub struct Stamps {
-    known: [Option<Bytes>; SPELLINGS.len()],
-    /// From a newer gateway.
-    others: Vec<MapEntry>,
+    entries: Vec<MapEntry>,
+    /// Where each of [`SPELLINGS`] is among the entries; beyond their end if it is absent.
+    places: [u32; SPELLINGS.len()],
+}
+
+fn known_stamp(name: &[u8]) -> Option<usize> {
+    SPELLINGS.iter().position(|(wire, _)| wire.as_bytes() == name)
 }
 
 impl Stamps {
-    /// Takes the stamps out of a request's header map. A gateway lets no caller write such names.
-    pub fn take(entries: &mut Vec<MapEntry>) -> Self {
-        let mut stamps = Self::default();
-        for entry in entries.extract_if(.., |entry| is_stamp(&entry.key)) {
-            match SPELLINGS.iter().position(|(wire, _)| wire.as_bytes() == entry.key) {
-                Some(index) => stamps.known[index] = Some(entry.value),
-                None => stamps.others.push(entry),
-            }
+    pub fn new(entries: Vec<MapEntry>) -> Self {
+        let mut places = [u32::MAX; SPELLINGS.len()];
+        for (entry, place) in entries.iter().zip(0..) {
+            known_stamp(&entry.key).into_iter().for_each(|stamp| places[stamp] = place);
         }
-        stamps
+        Self { entries, places }
+    }
+
+    /// The entries that are no stamps.
+    pub fn callers_own(&self) -> impl Iterator<Item = &MapEntry> {
+        self.entries.iter().filter(|entry| !is_stamp(&entry.key))
+    }
+
+    fn value(&self, index: usize) -> Option<&Bytes> {
+        self.entries.get(self.places[index] as usize).map(|entry| &entry.value)
     }
 
     pub fn get(&self, stamp: Stamp) -> &str {
-        self.known[stamp as usize].as_deref().and_then(|value| str::from_utf8(value).ok()).unwrap_or_default()
+        self.value(stamp as usize).and_then(|value| str::from_utf8(value).ok()).unwrap_or_default()
     }
 
     /// Empty if the gateway did not say.
@@ -105,28 +114,29 @@ impl Stamps {
 
     /// Adds the identity headers to those of the caller, which [`admits`] must have filtered.
     pub fn mint(&self, headers: &mut HeaderMap, mode: HeaderMode, tenant: &str, app_workspace: &str) {
-        let minting = mode != HeaderMode::Passthrough;
-        let own = |stamp: Stamp| self.known[stamp as usize].clone();
-        let fixed = |text: &'static str| Some(Bytes::from_static(text.as_bytes()));
-        let mut values = self.known.clone();
-        let mut set = |stamp: Stamp, value: Option<Bytes>| values[stamp as usize] = value;
-        set(Stamp::CallerTopic, own(Stamp::ActorTopic).or_else(|| own(Stamp::CallerTopic)));
+        static DIRECT: Bytes = Bytes::from_static(b"direct");
+        static NO_ACCESS: Bytes = Bytes::from_static(b"0");
+        let (minting, tenant) = (mode != HeaderMode::Passthrough, Bytes::copy_from_slice(tenant.as_bytes()));
+        let own = |stamp: Stamp| self.value(stamp as usize);
+        let mut values: [_; SPELLINGS.len()] = std::array::from_fn(|index| self.value(index));
+        let mut set = |stamp: Stamp, value| values[stamp as usize] = value;
+        set(Stamp::CallerTopic, own(Stamp::ActorTopic).or(own(Stamp::CallerTopic)));
         set(Stamp::CallerSubject, own(Stamp::SubjectId).filter(|_| self.is_on_behalf()));
         if minting {
-            set(Stamp::Tenant, Some(Bytes::copy_from_slice(tenant.as_bytes())));
-            set(Stamp::AuthorityMode, own(Stamp::AuthorityMode).or(fixed("direct")));
-            set(Stamp::WorkspaceAccess, own(Stamp::WorkspaceAccess).or(fixed("0")));
-            set(Stamp::ActorId, own(Stamp::ActorId).or_else(|| own(Stamp::UserId)));
-            set(Stamp::ActorType, own(Stamp::ActorType).or_else(|| own(Stamp::PrincipalType)));
+            set(Stamp::Tenant, Some(&tenant));
+            set(Stamp::AuthorityMode, own(Stamp::AuthorityMode).or(Some(&DIRECT)));
+            set(Stamp::WorkspaceAccess, own(Stamp::WorkspaceAccess).or(Some(&NO_ACCESS)));
+            set(Stamp::ActorId, own(Stamp::ActorId).or(own(Stamp::UserId)));
+            set(Stamp::ActorType, own(Stamp::ActorType).or(own(Stamp::PrincipalType)));
         }
         if mode == HeaderMode::Strict {
             set(Stamp::ActorTopic, None);
         } else {
-            headers
-                .extend(self.others.iter().take(64).filter_map(|entry| crate::wire::headers::from_entry(entry).ok()));
+            let newer = self.entries.iter().filter(|entry| is_stamp(&entry.key) && known_stamp(&entry.key).is_none());
+            headers.extend(newer.take(64).filter_map(|entry| crate::wire::headers::from_entry(entry).ok()));
         }
         for ((_, name), value) in SPELLINGS.iter().zip(values) {
-            if let Some(value) = value.and_then(|value| HeaderValue::from_maybe_shared(value).ok()) {
+            if let Some(value) = value.and_then(|value| HeaderValue::from_maybe_shared(value.clone()).ok()) {
                 headers.insert(name, value);
             }
         }
@@ -208,7 +218,7 @@ mod tests {
         let entry =
             |(stamp, value): &(Stamp, &'static str)| MapEntry { key: stamp.spelling().into(), value: (*value).into() };
         let mut headers = HeaderMap::new();
-        Stamps::take(&mut stamps.iter().map(entry).collect()).mint(&mut headers, mode, "own", "claimed");
+        Stamps::new(stamps.iter().map(entry).collect()).mint(&mut headers, mode, "own", "claimed");
         headers
     }
 
@@ -234,7 +244,7 @@ mod tests {
     #[test]
     fn headers_named_in_connection_stay_behind() {
         let block = Bytes::from_static(b"connection:close, X-Private\nx-private:1\nte:trailers\naccept:*\n");
-        let headers = crate::wire::headers::collect(crate::wire::headers::from_block(&block), 0).unwrap();
+        let headers = crate::wire::headers::from_block(&block).unwrap();
         assert_eq!(end_to_end(&headers).map(|(name, _)| name).collect::<Vec<_>>(), ["accept"]);
     }
 

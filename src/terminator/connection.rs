@@ -1,6 +1,7 @@
 //! One HTTP/1 connection to a backend.
 
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
@@ -13,7 +14,8 @@ use tokio_util::task::AbortOnDropHandle;
 use super::reads_first::ReadsFirst;
 use crate::config::{Endpoint, HttpUrl};
 use crate::failure::{Failure, with_causes};
-use crate::limits::{MAX_HEAD_BYTES, MAX_HEADERS};
+use crate::flow::CHUNK;
+use crate::limits::{MAX_HEAD_BYTES, MAX_HEADERS, Rationed, Slots};
 use crate::link::body::StreamBody;
 use crate::net::{self, ResetSwitch, Socket};
 
@@ -27,14 +29,15 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub async fn open(url: &HttpUrl) -> Result<Self, Failure> {
+    pub async fn open(url: &HttpUrl, large_readers: &Arc<Slots>) -> Result<Self, Failure> {
         super::dial_within(&url.endpoint, async {
             let (socket, reset) = dial(url).await?;
             let (sender, driver) = http1::Builder::new()
                 .title_case_headers(true)
-                .max_buf_size(MAX_HEAD_BYTES)
+                .max_buf_size(CHUNK)
+                .max_header_size(MAX_HEAD_BYTES)
                 .max_headers(MAX_HEADERS)
-                .handshake(TokioIo::new(ReadsFirst::new(socket)))
+                .handshake(TokioIo::new(Rationed::new(ReadsFirst::new(socket), large_readers)))
                 .await
                 .map_err(|error| with_causes(&error))?;
             // Its error also reaches the request or the body that it concerns.

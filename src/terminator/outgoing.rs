@@ -108,7 +108,7 @@ impl Outgoing<'_> {
         has_content: bool,
     ) -> Result<Request<Upload>, Failure> {
         let (call, url, mode) = (self.call, &self.http.url, self.http.header_mode);
-        let mut headers = HeaderMap::with_capacity(self.caller_headers.len() + 16);
+        let mut headers = HeaderMap::with_capacity(self.caller_headers.len() + 12);
         headers.insert(header::HOST, url.host.clone());
         for (name, value) in rules::end_to_end(self.caller_headers) {
             let ours_to_write = matches!(*name, header::HOST | header::CONTENT_LENGTH | header::EXPECT);

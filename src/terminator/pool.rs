@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::connection::{Connection, Upload};
 use crate::config::{Endpoint, HttpUrl};
 use crate::failure::{Failure, FailureKind, with_causes};
-use crate::limits::lock;
+use crate::limits::{Slots, lock};
 
 const IDLE_LIMIT: Duration = Duration::from_secs(30);
 /// A request that cannot be repeated takes only a connection that no backend would have found idle yet.
@@ -25,7 +25,10 @@ struct Idle {
 }
 
 #[derive(Default)]
-pub struct Pool(Mutex<Idle>);
+pub struct Pool {
+    idle: Mutex<Idle>,
+    large_readers: Arc<Slots>,
+}
 
 impl Pool {
     /// Sends the request that `build` makes. With `repeatable`, it may be built and sent a second time if a kept
@@ -47,13 +50,13 @@ impl Pool {
                 },
             };
         }
-        let mut fresh = Box::pin(Connection::open(url)).await?;
+        let mut fresh = Box::pin(Connection::open(url, &self.large_readers)).await?;
         let response = fresh.sender.send_request(request).await.map_err(|error| unanswered(&error))?;
         Ok((response, fresh))
     }
 
     fn take(&self, url: &HttpUrl, max_idle: Duration) -> Option<Connection> {
-        let mut idle = lock(&self.0);
+        let mut idle = lock(&self.idle);
         let connections = idle.connections.get_mut(&url.endpoint)?;
         while connections.pop_if(|connection| connection.sender.is_closed()).is_some() {}
         let index =
@@ -65,7 +68,7 @@ impl Pool {
     /// Takes back a connection whose response has been read to its end.
     pub fn keep(self: &Arc<Self>, url: &HttpUrl, mut connection: Connection) {
         connection.idle_since = Instant::now();
-        let mut idle = lock(&self.0);
+        let mut idle = lock(&self.idle);
         match idle.connections.get_mut(&url.endpoint) {
             Some(connections) => connections.push(connection),
             None => drop(idle.connections.insert(url.endpoint.clone(), vec![connection])),
@@ -81,7 +84,7 @@ async fn reap(pool: Weak<Pool>) {
     loop {
         tokio::time::sleep(IDLE_LIMIT / 3).await;
         let Some(pool) = pool.upgrade() else { return };
-        let mut idle = lock(&pool.0);
+        let mut idle = lock(&pool.idle);
         idle.connections.retain(|_, connections| {
             connections
                 .retain(|connection| !connection.sender.is_closed() && connection.idle_since.elapsed() < IDLE_LIMIT);

@@ -56,7 +56,7 @@ pub fn accept(
         .and_then(|()| terminator.work.admit_request(&terminator.context));
     let call = Box::new(Call {
         stream: Arc::new(link.accept_request(opening, &head, largest_body(&settings))),
-        stamps: Stamps::take(&mut head.headers),
+        stamps: Stamps::new(std::mem::take(&mut head.headers)),
         body: if head.body_chunked { Bytes::new() } else { opening.frame.data.clone() },
         _held: link.budget.charge(opening.frame.weight()),
         _depth: terminator.context.depths.serve(head.proxy_chain_depth),
@@ -135,8 +135,8 @@ impl Call {
 
     async fn serve(&self, progress: &mut Progress) -> Result<(), Failure> {
         let caller_headers = match &self.head.offer {
-            Some(offer) => headers::collect(headers::from_block(&offer.headers), 0),
-            None => headers::collect(self.head.headers.iter().map(headers::from_entry), 0),
+            Some(offer) => headers::from_block(&offer.headers),
+            None => headers::from_map(self.stamps.callers_own()),
         }?;
         progress.traceparent = caller_headers.get("traceparent").cloned();
         let path = CleanPath::parse(&self.head.path)?;

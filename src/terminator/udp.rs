@@ -13,7 +13,7 @@ use super::dial_within;
 use super::tunnel::Tunnel;
 use crate::failure::{Failure, FailureKind};
 use crate::flow::{Peer, Segment};
-use crate::link::{Stream, idled};
+use crate::link::{Stream, datagrams_idled};
 use crate::net::{HostPort, poll_datagram};
 
 pub async fn carry(tunnel: &Tunnel, address: &HostPort, max_datagram: usize, idle: Duration) -> Result<(), Failure> {
@@ -34,7 +34,7 @@ pub async fn carry(tunnel: &Tunnel, address: &HostPort, max_datagram: usize, idl
             },
             error = refusal(&socket) => error,
             // Going quiet is how a forward's client says goodbye. An SDK expects to be told that it did.
-            failure = idled(stream, Some(idle)) => return if stream.peer() == Peer::Ours { Ok(()) } else { Err(failure) },
+            failure = datagrams_idled(stream, Some(idle)) => return if stream.peer() == Peer::Ours { Ok(()) } else { Err(failure) },
         };
         let next = if answered { None } else { connect(&mut places).await.ok() };
         socket = next.ok_or_else(|| FailureKind::DecodeFailed.because(format!("socket read: {error}")))?;

@@ -24,6 +24,8 @@ use crate::flow::Segment;
 use crate::link::{Stream, splice};
 use crate::net::Socket;
 use crate::policy::headers::{admits, end_to_end};
+use crate::wire::headers;
+use crate::wire::pb::MapEntry;
 
 const BINARY: u8 = 0x00;
 const TEXT: u8 = 0x01;
@@ -72,11 +74,10 @@ pub async fn carry(tunnel: &Tunnel, url: &HttpUrl, idle: Duration) -> Result<(),
 
 /// Reads `Name=value;Name=value`, and leaves out what a caller may not set.
 fn caller_headers(text: &str) -> Result<HeaderMap, Failure> {
-    let pairs = text.split(';').filter_map(|pair| pair.split_once('=')).map(|(name, value)| {
-        let (key, value) = (Bytes::from(name.trim().to_owned()), Bytes::from(value.to_owned()));
-        crate::wire::headers::from_entry(&crate::wire::pb::MapEntry { key, value })
-    });
-    let all = crate::wire::headers::collect(pairs, 0)?;
+    let entry =
+        |(name, value): (&str, &str)| MapEntry { key: name.trim().to_owned().into(), value: value.to_owned().into() };
+    let entries: Vec<_> = text.split(';').filter_map(|pair| pair.split_once('=')).map(entry).collect();
+    let all = headers::from_map(&entries)?;
     let of_the_handshake = |name: &HeaderName| {
         name.as_str().starts_with("sec-websocket-") || matches!(*name, header::HOST | header::CONTENT_LENGTH)
     };

@@ -162,7 +162,7 @@ impl Frame {
 
     /// A copy without the fields in `dropped`, and with whatever `append` writes.
     pub fn rewrite(&self, dropped: &[u32], append: impl FnOnce(&mut Vec<u8>)) -> Self {
-        let mut out = Vec::with_capacity(self.fields.len() + 64);
+        let mut out = Vec::with_capacity(self.fields.len() + 512);
         for field in fields(&self.fields).flatten().filter(|field| !dropped.contains(&field.number)) {
             out.put_slice(field.raw);
         }
@@ -184,16 +184,17 @@ impl Frame {
         self.fields.len() + self.data.len() + 128
     }
 
-    /// Writes the envelope. A kind that does not travel in `direction` makes an empty one, which readers ignore.
-    pub fn encode(&self, direction: Direction, out: &mut impl BufMut) {
-        let Some(number) = self.kind.number(direction) else { return };
+    /// Writes the envelope up to its bulk, and returns that. A kind that does not travel in `direction` makes an empty
+    /// envelope, which readers ignore.
+    pub fn encode_start(self, direction: Direction, out: &mut impl BufMut) -> Bytes {
+        let Some(number) = self.kind.number(direction) else { return Bytes::new() };
         let data_field = self.kind.data_field().filter(|_| !self.data.is_empty());
         let data_length =
             data_field.map_or(0, |field| key_len(field) + encoded_len_varint(self.data.len() as u64) + self.data.len());
         put_prefix(out, number, self.fields.len() + data_length);
         out.put_slice(&self.fields);
-        if let Some(field) = data_field {
-            put_bytes(out, field, &self.data);
-        }
+        let Some(field) = data_field else { return Bytes::new() };
+        put_prefix(out, field, self.data.len());
+        self.data
     }
 }

@@ -1,6 +1,5 @@
-//! gRPC over a socket of our own: tonic frames the messages, and hyper speaks HTTP/2.
+//! gRPC over a socket of our own: tonic reads the messages and statuses, and hyper speaks HTTP/2.
 
-use std::marker::PhantomData;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
@@ -12,10 +11,11 @@ use hyper::server::conn::http2 as server;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio_util::task::AbortOnDropHandle;
 use tonic::body::Body;
-use tonic::codec::{BufferSettings, DecodeBuf, Decoder, EncodeBody, EncodeBuf, Encoder};
+use tonic::codec::{DecodeBuf, Decoder};
 use tonic::{Code, Status, Streaming};
 
-use super::{Direction, Frame, MAX_ENVELOPE};
+use super::MAX_ENVELOPE;
+use super::batches::{Batches, Payload};
 use crate::net::Socket;
 
 pub const CONNECT: &str = "/aether.v1.AetherGateway/Connect";
@@ -33,43 +33,8 @@ const PING_TIMEOUT: Duration = Duration::from_secs(10);
 /// Aether sends envelopes of up to this size.
 const MAX_FROM_GATEWAY: usize = 16 << 20;
 
-/// Something that can be one gRPC message.
-pub trait Payload: Send + 'static {
-    fn write(self, out: &mut EncodeBuf<'_>);
-}
-
-impl Payload for (Direction, Frame) {
-    fn write(self, out: &mut EncodeBuf<'_>) {
-        out.reserve(self.1.weight());
-        self.1.encode(self.0, out);
-    }
-}
-
-/// An encoded message.
-impl Payload for Vec<u8> {
-    fn write(self, out: &mut EncodeBuf<'_>) {
-        bytes::BufMut::put_slice(out, &self);
-    }
-}
-
-struct Writer<T>(PhantomData<fn(T)>);
-
-impl<T: Payload> Encoder for Writer<T> {
-    type Item = T;
-    type Error = Status;
-
-    fn encode(&mut self, item: T, out: &mut EncodeBuf<'_>) -> Result<(), Status> {
-        item.write(out);
-        Ok(())
-    }
-
-    fn buffer_settings(&self) -> BufferSettings {
-        BufferSettings::new(16 << 10, 64 << 10)
-    }
-}
-
 /// Leaves messages encoded, so that a malformed one fails alone instead of ending the stream.
-struct Reader;
+pub(super) struct Reader;
 
 impl Decoder for Reader {
     type Item = Bytes;
@@ -126,7 +91,7 @@ impl Channel {
         for (name, value) in metadata {
             request = request.header(*name, *value);
         }
-        let body = Body::new(EncodeBody::new_client(Writer(PhantomData), messages.map(Ok), None, None));
+        let body = Body::new(Batches::request(messages.map(Ok).boxed()));
         let request = request.body(body).map_err(|error| unavailable(&error))?;
         let response = self.sender.send_request(request).await.map_err(|error| unavailable(&error))?;
         match Status::from_header_map(response.headers()) {
@@ -169,7 +134,7 @@ pub fn messages(body: Incoming) -> Streaming<Bytes> {
 
 /// Answers a call with `messages`. An error ends it with that status.
 pub fn respond<T: Payload>(messages: impl Stream<Item = Result<T, Status>> + Send + 'static) -> Response<Body> {
-    let body = EncodeBody::new_server(Writer(PhantomData), messages, None, Default::default(), None);
+    let body = Batches::response(messages.boxed());
     let mut response = Response::new(Body::new(body));
     response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
     response

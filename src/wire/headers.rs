@@ -1,6 +1,6 @@
 //! HTTP headers on the wire: our ordered block, and the stock map that holds one UTF-8 value for each name.
 
-use bytes::{BufMut, Bytes};
+use bytes::{BufMut, Bytes, BytesMut};
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
 use super::Malformed;
@@ -8,8 +8,11 @@ use super::pb::MapEntry;
 
 pub type Header = (HeaderName, HeaderValue);
 
+/// For guessing how many headers a block holds.
+const TYPICAL_LINE: usize = 24;
+
 pub fn to_block<'a>(headers: impl IntoIterator<Item = (&'a HeaderName, &'a HeaderValue)>) -> Bytes {
-    let mut block = Vec::with_capacity(256);
+    let mut block = Vec::with_capacity(512);
     for (name, value) in headers {
         block.put_slice(name.as_ref());
         block.put_u8(b':');
@@ -19,12 +22,17 @@ pub fn to_block<'a>(headers: impl IntoIterator<Item = (&'a HeaderName, &'a Heade
     block.into()
 }
 
-pub fn from_block(block: &Bytes) -> impl Iterator<Item = Result<Header, Malformed>> {
-    block.split_inclusive(|byte| *byte == b'\n').map(|line| {
+pub fn from_block(block: &Bytes) -> Result<HeaderMap, Malformed> {
+    let lines = block.split_inclusive(|byte| *byte == b'\n').map(|line| {
         let parts = line.strip_suffix(b"\n").zip(line.iter().position(|byte| *byte == b':'));
         let (line, colon) = parts.ok_or_else(|| Malformed("a header line is incomplete".into()))?;
         parse(&line[..colon], block.slice_ref(&line[colon + 1..]))
-    })
+    });
+    collect(lines, block.len() / TYPICAL_LINE)
+}
+
+pub fn from_map<'a>(entries: impl IntoIterator<Item = &'a MapEntry>) -> Result<HeaderMap, Malformed> {
+    collect(entries.into_iter().map(from_entry), 0)
 }
 
 pub fn from_entry(entry: &MapEntry) -> Result<Header, Malformed> {
@@ -38,8 +46,8 @@ fn parse(name: &[u8], value: Bytes) -> Result<Header, Malformed> {
 }
 
 /// Collects headers. More than `MAX_HEADERS` are an error, which also keeps the map from overflowing.
-pub fn collect(headers: impl Iterator<Item = Result<Header, Malformed>>, spare: usize) -> Result<HeaderMap, Malformed> {
-    let mut map = HeaderMap::with_capacity(12 + spare);
+fn collect(headers: impl Iterator<Item = Result<Header, Malformed>>, expected: usize) -> Result<HeaderMap, Malformed> {
+    let mut map = HeaderMap::with_capacity(expected.min(48));
     for (count, header) in headers.enumerate() {
         let (name, value) = header?;
         if count == crate::limits::MAX_HEADERS || map.try_append(name, value).is_err() {
@@ -51,32 +59,35 @@ pub fn collect(headers: impl Iterator<Item = Result<Header, Malformed>>, spare: 
 
 /// The stock form. Repeats are joined, except that each `Set-Cookie` gets a spelling of its own.
 pub fn to_map<'a>(headers: impl IntoIterator<Item = (&'a HeaderName, &'a HeaderValue)>) -> Vec<MapEntry> {
-    let mut entries: Vec<(Vec<u8>, Vec<u8>)> = Vec::new();
-    let (mut previous, mut repeats) = (None, 0);
-    for (name, value) in headers {
-        repeats = if previous.replace(name) == Some(name) { repeats + 1 } else { 0 };
-        match entries.last_mut() {
-            Some((_, joined)) if repeats > 0 && (name != header::SET_COOKIE || repeats >= COOKIE_SPELLINGS) => {
-                joined.put_slice(if name == header::COOKIE { b"; " } else { b", " });
-                put_utf8(joined, value);
-            }
-            _ => {
-                let mut text = Vec::new();
-                put_utf8(&mut text, value);
-                entries.push((spelling(name, repeats), text));
-            }
+    // All the entries share one allocation.
+    let (mut entries, mut text, mut headers) = (Vec::new(), BytesMut::new(), headers.into_iter().peekable());
+    let (mut previous, mut variant) = (None, 0);
+    while let Some((name, value)) = headers.next() {
+        if previous.is_none() {
+            text.reserve(512);
         }
+        variant = if previous.replace(name) == Some(name) { variant + 1 } else { 0 };
+        put_spelling(&mut text, name, variant);
+        let key = text.split().freeze();
+        put_utf8(&mut text, value);
+        let joins = name != header::SET_COOKIE || variant + 1 == COOKIE_SPELLINGS;
+        while let Some((_, value)) = headers.next_if(|(next, _)| joins && *next == name) {
+            text.put_slice(if name == header::COOKIE { b"; " } else { b", " });
+            put_utf8(&mut text, value);
+        }
+        entries.push(MapEntry { key, value: text.split().freeze() });
     }
-    entries.into_iter().map(|(key, value)| MapEntry { key: key.into(), value: value.into() }).collect()
+    entries
 }
 
 /// `Set-Cookie` has nine letters.
 const COOKIE_SPELLINGS: usize = 1 << 9;
 
 /// `Content-Type` for variant 0; each bit of another variant flips the case of one letter.
-fn spelling(name: &HeaderName, mut variant: usize) -> Vec<u8> {
-    let (mut spelt, mut starts_word) = (name.as_str().as_bytes().to_vec(), true);
-    for byte in &mut spelt {
+fn put_spelling(out: &mut BytesMut, name: &HeaderName, mut variant: usize) {
+    let (start, mut starts_word) = (out.len(), true);
+    out.put_slice(name.as_ref());
+    for byte in &mut out[start..] {
         if byte.is_ascii_alphabetic() {
             if starts_word != (variant & 1 == 1) {
                 byte.make_ascii_uppercase();
@@ -85,11 +96,10 @@ fn spelling(name: &HeaderName, mut variant: usize) -> Vec<u8> {
         }
         starts_word = *byte == b'-';
     }
-    spelt
 }
 
 /// A value that is not UTF-8 is read as Latin-1, as HTTP once defined it.
-fn put_utf8(out: &mut Vec<u8>, value: &HeaderValue) {
+fn put_utf8(out: &mut BytesMut, value: &HeaderValue) {
     match str::from_utf8(value.as_bytes()) {
         Ok(text) => out.put_slice(text.as_bytes()),
         Err(_) => out.put_slice(value.as_bytes().iter().copied().map(char::from).collect::<String>().as_bytes()),
@@ -102,7 +112,7 @@ mod tests {
 
     fn sample() -> HeaderMap {
         let block = Bytes::from_static(b"set-cookie:a=1\nset-cookie:b=2\nvary:a\nvary:b\nx-name:r\xe9: s\nempty:\n");
-        let headers = collect(from_block(&block), 0).unwrap();
+        let headers = from_block(&block).unwrap();
         assert_eq!(to_block(&headers), block);
         headers
     }
@@ -120,7 +130,7 @@ mod tests {
     #[test]
     fn a_bad_block_is_an_error() {
         for block in [&b"no colon\n"[..], b"a:b", b":b\n", b"a b:c\n", b"a:b\rc\n", b"a:\0\n", &b"a:b\n".repeat(2000)] {
-            assert!(collect(from_block(&Bytes::copy_from_slice(block)), 0).is_err(), "{block:?}");
+            assert!(from_block(&Bytes::copy_from_slice(block)).is_err(), "{block:?}");
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Aether's messages, our extension fields, and how frames are put on a gRPC stream.
 
 pub mod authority;
+mod batches;
 mod frame;
 pub mod grpc;
 pub mod headers;
@@ -38,6 +39,15 @@ pub const WITHDRAWAL: Kind = Kind::Other(1000);
 pub const MAX_ID: usize = 1024;
 /// What a gateway answers to a request chunk that comes after the response has ended.
 pub const LATE_CHUNK: &str = "request pin expired or unknown";
+
+/// `prefix`, then `number` in hexadecimal. Every frame needs one, so it allocates once.
+pub fn numbered_id(prefix: &str, number: u64) -> String {
+    let mut id = String::with_capacity(prefix.len() + 16);
+    id.push_str(prefix);
+    let digit = |place: u32| char::from_digit((number >> (4 * place)) as u32 & 15, 16);
+    id.extend((0..=number.checked_ilog(16).unwrap_or(0)).rev().filter_map(digit));
+    id
+}
 
 /// The field that holds the request id in an upstream payload that has a reply, by the payload's number.
 pub fn request_id_field(payload: u32) -> Option<u32> {

@@ -34,12 +34,23 @@ impl Field<'_> {
 /// The fields of one message, in order. The first error ends it.
 pub fn fields(mut rest: &[u8]) -> impl Iterator<Item = Result<Field<'_>, Malformed>> {
     std::iter::from_fn(move || {
+        if let Some(field) = short_field(rest) {
+            rest = &rest[field.raw.len()..];
+            return Some(Ok(field));
+        }
         (!rest.is_empty()).then(|| {
             let field = first_field(rest);
             rest = field.as_ref().map_or(&[], |field| &rest[field.raw.len()..]);
             field
         })
     })
+}
+
+/// The usual field, whose key and length take one byte each.
+fn short_field(message: &[u8]) -> Option<Field<'_>> {
+    let [key @ 8..0x80, length @ ..0x80, ..] = *message else { return None };
+    let raw = message.get(..2 + usize::from(length)).filter(|_| key & 7 == WireType::LengthDelimited as u8)?;
+    Some(Field { number: (key >> 3).into(), raw, content: Some(&raw[2..]) })
 }
 
 fn first_field(message: &[u8]) -> Result<Field<'_>, Malformed> {

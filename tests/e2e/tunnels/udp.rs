@@ -2,6 +2,8 @@
 
 use std::net::{SocketAddr, UdpSocket};
 
+use rustix::process::Signal;
+
 use crate::support::chain::Chain;
 use crate::support::{noise, receive_datagram, udp_socket, wait_until};
 
@@ -46,6 +48,18 @@ fn each_client_has_a_tunnel_of_its_own_that_expires_when_idle() {
             [&chain.initiator, &chain.terminator].map(|sidecar| sidecar.metric("failures_total", &[])),
             [0.0; 2]
         );
+    }
+}
+
+#[test]
+fn a_quiet_client_does_not_hold_up_a_drain() {
+    for stops_initiator in [true, false] {
+        let (mut chain, server) = start("", "");
+        round_trip(&udp_socket(), &chain, &server, b"query");
+        let stopping = if stops_initiator { &mut chain.initiator } else { &mut chain.terminator };
+        stopping.signal(Signal::TERM);
+        assert!(stopping.wait_exit().success());
+        assert!(!stopping.log().contains("drain deadline"));
     }
 }
 
