@@ -10,11 +10,13 @@ use crate::config::Config;
 /// Ready sockets are served in batches of this many. With all at once, every request in flight ends up in one batch,
 /// and each process along the path idles while the next works on it.
 const SOCKETS_PER_TURN: usize = 12;
+/// Enough to finish one batch before the next is mixed into it.
+const TASKS_PER_TURN: u32 = 255;
 
 /// Runs `work` to its end on `threads` threads.
 pub fn block_on<T>(threads: usize, work: impl Future<Output = T>) -> Result<T, String> {
     let mut builder = if threads > 1 { Builder::new_multi_thread() } else { Builder::new_current_thread() };
-    builder.max_io_events_per_tick(SOCKETS_PER_TURN);
+    builder.max_io_events_per_tick(SOCKETS_PER_TURN).event_interval(TASKS_PER_TURN);
     let runtime = builder.worker_threads(threads.max(1)).max_blocking_threads(16).enable_all().build();
     let runtime = runtime.map_err(|error| format!("cannot start the runtime: {error}"))?;
     let result = runtime.block_on(work);
