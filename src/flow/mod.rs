@@ -5,11 +5,13 @@
 //! only order what arrives and fail at a gap.
 
 mod credits;
+mod deadlines;
 mod receiver;
 mod sender;
 #[cfg(test)]
 mod simulation;
 mod stock;
+mod terms;
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -20,6 +22,7 @@ use tokio::time::Instant;
 use self::receiver::Receiver;
 use self::sender::Sender;
 use self::stock::Stock;
+pub use self::terms::{Broken, Carrier, Output, Peer, Profile, Role, Room, Segment};
 use crate::wire::ext::Control;
 
 /// The most data in one frame between our sidecars. With its envelope it fits one HTTP/2 frame.
@@ -39,104 +42,6 @@ const LEAST_CHUNK: usize = 16 << 10;
 /// A peer that says nothing for this long is taken to be stock.
 const STOCK_AFTER: Duration = Duration::from_secs(1);
 const ACK_DELAY: Duration = Duration::from_millis(40);
-const FIRST_PROBE: Duration = Duration::from_millis(150);
-const LONGEST_PROBE: Duration = Duration::from_secs(3);
-/// Aether forgets a request after 60 s without a frame.
-const KEEPALIVE: Duration = Duration::from_secs(20);
-const SILENCE_LIMIT: Duration = Duration::from_secs(90);
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Peer {
-    Unknown,
-    Ours,
-    Stock,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Carrier {
-    Http,
-    Stream,
-    Datagrams,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Role {
-    Caller,
-    Server,
-}
-
-#[derive(Debug, Clone, Copy)]
-pub struct Profile {
-    pub carrier: Carrier,
-    pub role: Role,
-    /// The gateway may drop frames, and forgets quiet tunnels.
-    pub lossy: bool,
-    /// The most to hold for a peer that cannot be slowed down.
-    pub stock_share: usize,
-}
-
-/// What the memory budget and the link's other streams allow at this moment.
-#[derive(Debug, Clone, Copy)]
-pub struct Room {
-    pub share: usize,
-    pub free: usize,
-    /// The streams that are sending bulk, this one included.
-    pub bulk_senders: usize,
-}
-
-#[derive(Debug, Clone, Default, PartialEq)]
-pub struct Segment {
-    pub data: Bytes,
-    pub end: bool,
-    /// A header block; only with `end`.
-    pub trailers: Bytes,
-}
-
-impl Segment {
-    pub fn of(data: Bytes) -> Self {
-        Self { data, ..Self::default() }
-    }
-
-    pub fn last(data: Bytes) -> Self {
-        Self { data, end: true, ..Self::default() }
-    }
-
-    /// Windows count this, so that a flood of tiny frames is bounded too. It is part of the protocol.
-    fn weight(&self) -> usize {
-        self.data.len() + self.trailers.len() + 128
-    }
-}
-
-#[derive(Debug, Clone)]
-pub enum Output {
-    Data {
-        seq: u32,
-        segment: Segment,
-        control: Option<Control>,
-    },
-    /// It may overtake data, unless it is a probe.
-    Control(Control),
-    /// A control that must travel as a data frame, because only those renew the gateway's pin.
-    Keepalive(Control),
-    Credits {
-        credits: u32,
-        ack_seq: u32,
-    },
-    /// Send the response head again.
-    Head,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, thiserror::Error)]
-pub enum Broken {
-    #[error("frame {0} was lost on the way, and its sender cannot repeat it")]
-    Gap(u64),
-    #[error("the peer sent more than can be buffered while the reader is slow (see limits.buffer_bytes)")]
-    Overflow,
-    #[error("the peer numbered some frames and not others")]
-    Misnumbered,
-    #[error("the peer has not answered for {} s", SILENCE_LIMIT.as_secs())]
-    Silent,
-}
 
 #[derive(Debug)]
 pub struct Flow {
@@ -483,49 +388,6 @@ impl Flow {
         self.outputs.pop_front()
     }
 
-    /// When to call [`Flow::on_time`] next.
-    pub fn deadline(&self) -> Option<Instant> {
-        let timers = [self.ack_at, self.probe_at, self.stock_at, self.held_until, self.stock.gap_deadline()];
-        timers.into_iter().chain([self.keepalive_at()]).flatten().min().filter(|_| !self.suspended)
-    }
-
-    pub fn on_time(&mut self, room: Room, now: Instant) -> Result<(), Broken> {
-        let due = |at: Option<Instant>| at.is_some_and(|at| at <= now);
-        if self.suspended {
-            return Ok(());
-        }
-        self.held_until.take_if(|until| *until <= now);
-        if due(self.stock_at) {
-            self.recognise(Peer::Stock);
-        }
-        if due(self.stock.gap_deadline()) {
-            return Err(Broken::Gap(self.receiver.received()));
-        }
-        if self.peer == Peer::Ours && self.keepalive_at().is_some() && now >= self.last_heard + SILENCE_LIMIT {
-            return Err(Broken::Silent);
-        }
-        if due(self.probe_at) {
-            (self.probe_at, self.unanswered_probes) = (None, self.unanswered_probes.saturating_add(1));
-            if self.is_waiting() {
-                self.outputs.extend((self.head_pending && self.profile.role == Role::Server).then_some(Output::Head));
-                let probe = Control { bare: true, probe: true, ..self.control(room) };
-                self.outputs.push_back(Output::Control(probe));
-            }
-            self.plan_probe(now);
-        }
-        if due(self.keepalive_at()) {
-            self.last_frame = now;
-            if self.peer == Peer::Ours {
-                let probe = Control { bare: true, probe: true, ..self.control(room) };
-                self.outputs.push_back(Output::Keepalive(probe));
-            } else if self.stock.takes_empty_frames(self.sender.has_ended()) {
-                self.write(Segment::default(), room, now);
-            }
-        }
-        self.settle(room, now);
-        Ok(())
-    }
-
     /// Sends whatever acknowledgement or credit is due.
     pub fn settle(&mut self, room: Room, now: Instant) {
         if self.suspended {
@@ -574,22 +436,6 @@ impl Flow {
 
     fn arrived_weight(&self) -> u64 {
         self.receiver.consumed_weight() + self.receiver.weight() as u64
-    }
-
-    /// Whether it needs a control from the peer, which may have been lost.
-    fn is_waiting(&self) -> bool {
-        self.peer == Peer::Ours && (!self.is_acknowledged() || (self.sender.credit() == 0 && !self.sender.has_ended()))
-    }
-
-    fn plan_probe(&mut self, now: Instant) {
-        if self.probe_at.is_none() && self.is_waiting() {
-            let first = FIRST_PROBE + self.sender.rtt() * 3;
-            self.probe_at = Some(now + (first * (1 << self.unanswered_probes.min(5))).min(LONGEST_PROBE));
-        }
-    }
-
-    fn keepalive_at(&self) -> Option<Instant> {
-        (self.profile.lossy || self.profile.carrier == Carrier::Http).then(|| self.last_frame + KEEPALIVE)
     }
 }
 

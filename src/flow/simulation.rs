@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
+use super::deadlines::{KEEPALIVE, SILENCE_LIMIT};
 use super::*;
 
 const AMPLE: Room = Room { share: 16 << 20, free: 64 << 20, bulk_senders: 1 };
