@@ -23,4 +23,4 @@ embedded_gateway:
         tunnel_target: ["postgres::tcp db-*"]
 
 audit:
-  path: /var/log/proxy-sidecar/audit.jsonl
+  path: /var/log/proxy-sidecar/audit.jsonl # What the gateway refuses. The folder must exist.

@@ -88,7 +88,7 @@ impl Gateway {
             _ => return self.pass_on(purpose, sender, id, frame, crowded),
         };
         if let Err(failure) = opened {
-            self.refused(&sender.topic, &failure);
+            self.report_refused(sender, frame, &failure);
             self.deliver(sender, refusal(purpose, id, &failure), crowded);
         }
     }

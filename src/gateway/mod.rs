@@ -4,6 +4,7 @@
 
 mod forward;
 mod messages;
+mod report;
 mod router;
 mod server;
 mod session;
@@ -18,7 +19,7 @@ use tonic::Status;
 use self::router::Router;
 use self::session::Session;
 use crate::config::{Config, EmbeddedGateway};
-use crate::failure::{Failure, FailureKind};
+use crate::failure::FailureKind;
 use crate::identity::Gatekeeper;
 use crate::limits::{Budget, Slots, lock};
 use crate::observe::Observer;
@@ -118,9 +119,5 @@ impl Gateway {
             session.outbox.push(Frame::new(Kind::Signal, &signal));
             self.leave(session, Some(Status::unavailable(reason)));
         }
-    }
-
-    fn refused(&self, caller: &str, failure: &Failure) {
-        self.observer.refusal(crate::observe::Surface::Gateway, caller, failure.cause());
     }
 }

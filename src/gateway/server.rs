@@ -33,14 +33,17 @@ impl Gateway {
             return refuse(FailureKind::Unavailable, format!("the gateway has {MAX_CONNECTIONS} connections already"));
         };
         let Some(settings) = self.settings() else { return };
-        let (socket, peer) =
-            match tokio::time::timeout(HANDSHAKE_TIMEOUT, settings.gatekeeper.accept(connection, from)).await {
-                Ok(Ok(accepted)) => accepted,
-                // A probe that only checks the port.
-                Ok(Err(error)) if error.kind() == std::io::ErrorKind::UnexpectedEof => return,
-                Ok(Err(error)) => return refuse(FailureKind::AclDenied, with_causes(&error)),
-                Err(_) => return refuse(FailureKind::Timeout, "no TLS handshake in time".into()),
-            };
+        let (socket, peer) = match tokio::time::timeout(HANDSHAKE_TIMEOUT, settings.gatekeeper.accept(connection, from))
+            .await
+        {
+            Ok(Ok(accepted)) => accepted,
+            // A probe that only checks the port.
+            Ok(Err(error)) if error.kind() == std::io::ErrorKind::UnexpectedEof => return,
+            Ok(Err(error)) => {
+                return refuse(FailureKind::AclDenied, format!("the TLS handshake failed: {}", with_causes(&error)));
+            }
+            Err(_) => return refuse(FailureKind::Timeout, "no TLS handshake in time".into()),
+        };
         drop(settings);
         let service = service_fn(|request| {
             let (gateway, peer) = (self.clone(), peer.clone());

@@ -5,7 +5,7 @@ use std::fs;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::support::chain::{Chain, FORWARD, http_backend, initiator_yaml, tcp_backend};
+use crate::support::chain::{Chain, FORWARD, gateway_yaml, http_backend, initiator_yaml, tcp_backend};
 use crate::support::http::{self, GET};
 use crate::support::{Sidecar, assert_contains, converse, dial, echo, wait_for, wait_until};
 
@@ -106,4 +106,17 @@ fn ready_and_status_ask_the_running_process() {
     assert_contains(&String::from_utf8_lossy(&run("status").stdout), "sv::web::one");
     drop(chain.gateway);
     wait_until("the probe to fail", || run("ready").status.code() == Some(1));
+}
+
+#[test]
+fn the_gateway_audits_what_it_refuses() {
+    let chain = Chain::start(&http_backend(echo(), ""), "routes: [{topic: 'sv::nobody'}], connect: {enabled: true}");
+    chain.gateway.reload(&(gateway_yaml("") + AUDIT));
+    http::ask(chain.http(), GET);
+    http::ask(chain.http(), "CONNECT db:1 HTTP/1.1\r\nhost: db:1\r\n\r\n");
+    for operation in ["proxy_http_failed", "tunnel_open_failed"] {
+        let expected =
+            json!({"operation": operation, "surface": "gateway", "caller": "sv::web::one", "target": "sv::nobody"});
+        audited(&chain.gateway, expected);
+    }
 }

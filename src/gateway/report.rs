@@ -1,0 +1,55 @@
+//! What the gateway logs, counts and audits: its refusals. Work that it routes is recorded where it is served.
+
+use std::time::Duration;
+
+use super::Gateway;
+use super::session::Session;
+use crate::failure::Failure;
+use crate::observe::{HttpEvent, Parties, Surface, TunnelEvent, TunnelStage};
+use crate::wire::pb::tunnel_open::Protocol;
+use crate::wire::{Frame, Kind, pb};
+
+impl Gateway {
+    pub(super) fn refused(&self, caller: &str, failure: &Failure) {
+        self.observer.refusal(Surface::Gateway, caller, failure.cause());
+    }
+
+    /// For a request head or a tunnel open.
+    pub(super) fn report_refused(&self, sender: &Session, opening: &Frame, failure: &Failure) {
+        if sender.admission.is_none() {
+            // This process's own surface audits it.
+            return self.refused(&sender.topic, failure);
+        }
+        if opening.kind == Kind::HttpRequest {
+            let head: pb::ProxyHttpRequest = opening.decode().unwrap_or_default();
+            let traceparent = head.headers.iter().find(|entry| entry.key.eq_ignore_ascii_case(b"traceparent"));
+            self.observer.http(&HttpEvent {
+                parties: parties(sender, &head.target_topic, head.authorization.as_ref()),
+                method: &head.method,
+                path: &head.path,
+                traceparent: traceparent.map_or(&[], |entry| &entry.value),
+                status: None,
+                request_bytes: opening.data.len() as u64,
+                response_bytes: 0,
+                elapsed: Duration::ZERO,
+                streamed: false,
+                failure: Some(failure.cause()),
+            });
+        } else {
+            let open: pb::TunnelOpen = opening.decode().unwrap_or_default();
+            let protocol = match open.protocol() {
+                Protocol::Tcp => "tcp",
+                Protocol::Udp => "udp",
+                Protocol::Websocket => "ws",
+            };
+            let parties = parties(sender, &open.target_topic, open.authorization.as_ref());
+            let stage = TunnelStage::OpenFailed(failure.cause());
+            self.observer.tunnel(&TunnelEvent { parties, protocol, remote_hint: &open.remote_hint, stage });
+        }
+    }
+}
+
+fn parties<'a>(sender: &'a Session, target: &'a str, authority: Option<&'a pb::AuthorizationContext>) -> Parties<'a> {
+    let grant_id = authority.map_or("", |authority| &authority.grant_id);
+    Parties { surface: Surface::Gateway, caller: &sender.topic, target, backend: "", grant_id }
+}
