@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use rustls::CertificateError;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
@@ -59,6 +60,17 @@ fn name_as_text(name: &GeneralName<'_>) -> Option<String> {
     }
 }
 
+/// rustls passes some of its verifier's findings on with no more than their names.
+pub fn in_words(flaw: &CertificateError) -> String {
+    match flaw.to_string() {
+        text if text.contains("UnsupportedCertVersion") => {
+            "it is X.509 version 1; issue it with an extension, such as extendedKeyUsage, to get version 3".into()
+        }
+        text if text.contains("CaUsedAsEndEntity") => "it is a CA's certificate; issue one with CA:FALSE".into(),
+        text => text,
+    }
+}
+
 fn malformed(error: impl std::fmt::Display) -> String {
     format!("a certificate is malformed: {error}")
 }
@@ -75,6 +87,7 @@ impl KeyedChain {
         let leaf = Facts::of(chain.first().ok_or("there is no certificate")?)?;
         let signer = CertifiedKey::from_der(chain, key, &provider()).map_err(|error| match error {
             rustls::Error::InconsistentKeys(_) => "the key does not belong to the first certificate".to_owned(),
+            rustls::Error::InvalidCertificate(flaw) => format!("the certificate cannot be used: {}", in_words(&flaw)),
             other => format!("the certificate and its key cannot be used: {other}"),
         })?;
         Ok(Self { signer: Arc::new(signer), leaf })

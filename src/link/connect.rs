@@ -260,7 +260,13 @@ async fn dial(settings: &Settings, outbox: Arc<Outbox>, session_id: &str) -> Res
     init.credentials.extend(dialled.credentials);
     let topic = dialled.topic.unwrap_or(topic);
     let call = dialled.channel.call(grpc::CONNECT, &[], upward(&init).map(|frame| (Direction::Up, frame)));
-    let envelopes = call.await.map_err(|status| ending(settings, &status, &topic))?;
+    let envelopes = call.await.map_err(|status| {
+        let mut ending = ending(settings, &status, &topic);
+        if connector.is_plaintext() && status.code() == Code::Unavailable {
+            ending.reason.push_str("; if the gateway serves TLS, remove `insecure: true` under `gateway`");
+        }
+        ending
+    })?;
     let frames = envelopes.filter_map(|envelope| {
         let frame = envelope.map(|envelope| Frame::parse(&envelope, Direction::Down));
         let usable = frame.map(|frame| frame.inspect_err(|error| tracing::debug!(%error, "ignoring a frame")).ok());

@@ -110,6 +110,10 @@ impl Connector {
         }
     }
 
+    pub fn is_plaintext(&self) -> bool {
+        matches!(self.way, Way::Plain(_))
+    }
+
     /// Keeps the client certificate fresh for the next dial. It returns if there is nothing to keep.
     pub async fn maintain(&self) {
         if let Way::Tls(way) = &self.way

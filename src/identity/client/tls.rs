@@ -11,7 +11,7 @@ use tokio::io::AsyncBufReadExt;
 use tokio_rustls::TlsConnector;
 
 use super::verify::{Expectations, Unexpected};
-use crate::identity::certificate::{Facts, KeyedChain};
+use crate::identity::certificate::{Facts, KeyedChain, in_words};
 use crate::identity::provider;
 use crate::net::Socket;
 
@@ -86,13 +86,15 @@ pub fn describe(error: &io::Error, own: Option<&Facts>) -> String {
 
 fn describe_flaw(flaw: &CertificateError) -> String {
     match flaw {
-        CertificateError::UnknownIssuer | CertificateError::BadSignature => {
+        CertificateError::UnknownIssuer
+        | CertificateError::BadSignature
+        | CertificateError::UnsupportedSignatureAlgorithmForPublicKeyContext { .. } => {
             "no trusted CA signed it; name its CA in gateway.tls.ca_file".to_owned()
         }
         CertificateError::NotValidForNameContext { .. } => {
             format!("{flaw}; dial one of its names, or set gateway.tls.server_name")
         }
-        other => other.to_string(),
+        other => in_words(other),
     }
 }
 

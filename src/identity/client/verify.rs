@@ -1,6 +1,7 @@
 //! Deciding whether a server is the gateway that we mean.
 
 use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -80,6 +81,14 @@ fn same_name(a: &str, b: &str) -> bool {
     a == b || matches!((ServerName::try_from(a), ServerName::try_from(b)), (Ok(a), Ok(b)) if a == b)
 }
 
+/// Go trusts a self-signed certificate that is its own `ca_file`, even if it is marked as a CA, as `openssl req -x509`
+/// marks it. Whoever holds a root's key could sign any other certificate anyway.
+fn is_a_root(leaf: &CertificateDer<'_>, roots: &RootCertStore) -> bool {
+    let mut own = RootCertStore::empty();
+    own.add(leaf.clone()).is_ok()
+        && own.roots.iter().any(|root| root.name_constraints.is_none() && roots.roots.contains(root))
+}
+
 fn algorithms() -> WebPkiSupportedAlgorithms {
     provider().signature_verification_algorithms
 }
@@ -94,11 +103,14 @@ impl ServerCertVerifier for Expectations {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         let (roots, parsed) = (self.trust.roots(intermediates)?, ParsedCertificate::try_from(leaf)?);
-        verify_server_cert_signed_by_trust_anchor(&parsed, &roots, intermediates, now, algorithms().all)?;
+        let facts = Facts::of(leaf).map_err(|_| CertificateError::BadEncoding)?;
+        if !(is_a_root(leaf, &roots) && facts.not_after > UNIX_EPOCH + Duration::from_secs(now.as_secs())) {
+            verify_server_cert_signed_by_trust_anchor(&parsed, &roots, intermediates, now, algorithms().all)?;
+        }
         if self.check_name {
             verify_server_name(&parsed, name)?;
         }
-        self.check_lists(Facts::of(leaf).map_err(|_| CertificateError::BadEncoding)?)?;
+        self.check_lists(facts)?;
         Ok(ServerCertVerified::assertion())
     }
 
@@ -122,5 +134,35 @@ impl ServerCertVerifier for Expectations {
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         algorithms().supported_schemes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn self_signed(expiry_year: i32) -> CertificateDer<'static> {
+        let mut params = rcgen::CertificateParams::new(["gateway".to_owned()]).unwrap();
+        params.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+        params.not_after = rcgen::date_time_ymd(expiry_year, 1, 1);
+        params.self_signed(&rcgen::KeyPair::generate().unwrap()).unwrap().der().clone()
+    }
+
+    #[test]
+    fn a_self_signed_certificate_is_trusted_only_as_its_own_root_in_date_and_by_name() {
+        let (good, expired, stranger) = (self_signed(4000), self_signed(2001), self_signed(4000));
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates([good.clone(), expired.clone()]);
+        let expected = Expectations {
+            trust: Trust::Roots(roots.into()),
+            check_name: true,
+            allowed_sans: vec![],
+            spki_pins: vec![],
+        };
+        let cases = [(&good, "gateway"), (&good, "other"), (&expired, "gateway"), (&stranger, "gateway")];
+        let verdicts = cases.map(|(leaf, name)| {
+            expected.verify_server_cert(leaf, &[], &name.try_into().unwrap(), &[], UnixTime::now()).is_ok()
+        });
+        assert_eq!(verdicts, [true, false, false, false]);
     }
 }
