@@ -36,7 +36,11 @@ impl FromStr for HostPort {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let (host, port) = text.rsplit_once(':').ok_or("it needs a port, as in host:port")?;
+        let (host, port) = text.rsplit_once(':').ok_or(match text.bytes().next() {
+            Some(b'/') => "it needs a port, as in host:port; where a socket is allowed, write unix:///path",
+            _ if text.parse::<u16>().is_ok() => "it needs a host, as in localhost:port",
+            _ => "it needs a port, as in host:port",
+        })?;
         let digits = port.bytes().all(|byte| byte.is_ascii_digit());
         let port = port.parse().ok().filter(|_| digits).ok_or("the port must be a number up to 65535")?;
         let host = match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {

@@ -22,7 +22,11 @@ pub fn run(config: Config, topic: &str, hint: &str, backend_name: &str) -> Resul
     let level =
         if config.logging.level == tracing::Level::DEBUG { tracing::Level::DEBUG } else { tracing::Level::ERROR };
     Logs::init(Logging { level, ..config.logging });
-    let destination = Destination { topic: topic.into(), backend_name: backend_name.into(), on_behalf_of: None };
+    let routes = config.initiator.iter().flat_map(|initiator| &initiator.routes);
+    let target =
+        routes.last().filter(|route| route.host.is_none() && route.path.is_none() && route.destination.topic == topic);
+    let on_behalf_of = target.and_then(|route| route.destination.on_behalf_of.clone());
+    let destination = Destination { topic: topic.into(), backend_name: backend_name.into(), on_behalf_of };
     let config = only_the_link(config)?;
     process::block_on(1, async {
         let (mut signals, mut app) = (Signals::catch()?, App::start(config, Mode::Guest)?);

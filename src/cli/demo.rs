@@ -17,7 +17,7 @@ use super::process::{self, Signals};
 use super::run::drain_and_stop;
 use super::{checked, environment};
 use crate::app::{App, Mode};
-use crate::config::{self, Config, Purpose};
+use crate::config::{self, Config, HttpUrl, Purpose};
 use crate::net;
 use crate::observe::Logs;
 use crate::policy::headers::is_stamp;
@@ -30,7 +30,9 @@ pub fn run(backend: Option<&String>) -> Result<(), String> {
     process::block_on(1, async {
         let mut signals = Signals::catch()?;
         let url = match backend {
-            Some(url) => url.clone(),
+            Some(url) => {
+                HttpUrl::parse(url).map(|_| url.clone()).map_err(|why| format!("--backend is not valid: {why}"))?
+            }
             None => start_backend().await.map_err(|error| format!("cannot start the built-in backend: {error}"))?,
         };
         let config = demo_config(&url)?;

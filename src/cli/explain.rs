@@ -24,7 +24,9 @@ fn explain(config: &Config, method: &str, target: &str, backend_name: &str, line
     let (backends, path) = match (&config.terminator, CleanPath::parse(target)) {
         (Some(terminator), Ok(path)) => (&terminator.backends, path),
         (None, _) => {
-            lines.push("refused: this file has no backends, since terminator.enabled is not true".to_owned());
+            lines.push(
+                "no backend: terminator.enabled is not true in this file; ask about the terminator's file".to_owned(),
+            );
             return false;
         }
         (_, Err(failure)) => {

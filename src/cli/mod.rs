@@ -58,12 +58,19 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
 
 fn run_with_file(command: &str, given: &ArgMatches, path: &Path) -> Result<(), String> {
     let purpose = if matches!(command, "connect" | "rotate") { Purpose::Connect } else { Purpose::Run };
-    let config = checked(config::load(path, &environment, purpose));
-    let config = config.map_err(|problems| format!("{}: {problems}", path.display()))?;
+    let loaded = config::load(path, &environment, purpose);
+    let admin = loaded.admin_listen.clone();
+    let config = checked(loaded).map_err(|problems| format!("{}: {problems}", path.display()));
+    if matches!(command, "status" | "ready") && (admin.is_some() || config.is_ok()) {
+        let asks_status = command == "status";
+        let ask = async {
+            if asks_status { probe::status(admin.as_ref()).await } else { probe::ready(admin.as_ref()).await }
+        };
+        return process::block_on(1, ask)?;
+    }
+    let config = config?;
     match command {
         "connect" => connect::run(config, text(given, "TOPIC"), text(given, "HINT"), text(given, "backend-name")),
-        "status" => process::block_on(1, probe::status(&config))?,
-        "ready" => process::block_on(1, probe::ready(&config))?,
         "token" => fleet::token(&config, text(given, "IDENTITY"), given.get_one("ttl").copied().unwrap_or_default()),
         "nodes" => fleet::nodes(&config, given.get_flag("json")),
         "revoke" => fleet::revoke(&config, text(given, "IDENTITY")),

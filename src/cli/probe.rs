@@ -10,7 +10,6 @@ use http_body_util::{BodyExt, Empty, Limited};
 use hyper_util::rt::TokioIo;
 use serde_json::Value;
 
-use crate::config::Config;
 use crate::failure::with_causes;
 use crate::net::HostPort;
 use crate::observe::printable;
@@ -30,12 +29,12 @@ const TABLES: [(&str, &[&str]); 7] = [
     ("refusals", &["time", "surface", "caller", "kind", "reason"]),
 ];
 
-pub async fn status(config: &Config) -> Result<(), String> {
-    print(&status_report(&admin_address(config)?).await?)
+pub async fn status(listen: Option<&HostPort>) -> Result<(), String> {
+    print(&status_report(&admin_address(listen)?).await?)
 }
 
-pub async fn ready(config: &Config) -> Result<(), String> {
-    let address = admin_address(config)?;
+pub async fn ready(listen: Option<&HostPort>) -> Result<(), String> {
+    let address = admin_address(listen)?;
     let (code, body) = get(&address, "/readyz").await?;
     match (code, String::from_utf8_lossy(&body).trim()) {
         (StatusCode::OK, "ready") => print("ready\n"),
@@ -54,8 +53,8 @@ fn not_ours(address: &HostPort, code: StatusCode) -> String {
     format!("{address} answered {code}, and not as a sidecar's admin port does; check admin.listen")
 }
 
-fn admin_address(config: &Config) -> Result<HostPort, String> {
-    let listen = config.admin_listen.as_ref().filter(|listen| listen.port != 0).ok_or(
+fn admin_address(listen: Option<&HostPort>) -> Result<HostPort, String> {
+    let listen = listen.filter(|listen| listen.port != 0).ok_or(
         "there is no admin port to ask; set admin.listen to a fixed port, such as 127.0.0.1:9901, and reload the sidecar",
     )?;
     let host = match listen.host.as_str() {
@@ -136,11 +135,11 @@ fn aligned(rows: Vec<Vec<String>>, indent: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::observe::testing::{DENIED, admin_port, link_up, observer, serving};
+    use crate::observe::testing::{DENIED, admin_port, link_up, observer};
     use crate::observe::{LinkState, Surface};
 
-    fn asking(listen: &str) -> Config {
-        Config { admin_listen: Some(listen.parse().unwrap()), ..serving(&[]) }
+    fn asking(listen: &str) -> HostPort {
+        listen.parse().unwrap()
     }
 
     #[tokio::test]
@@ -148,11 +147,11 @@ mod tests {
         let observer = observer();
         let port = admin_port(&observer).await;
         for host in ["127.0.0.1", "0.0.0.0", "[::]", ""] {
-            let config = asking(&format!("{host}:{port}"));
+            let listen = asking(&format!("{host}:{port}"));
             observer.set_link(LinkState::Down { reason: "refused".into() });
-            assert_eq!(ready(&config).await.unwrap_err(), "not ready: the gateway link is down: refused");
+            assert_eq!(ready(Some(&listen)).await.unwrap_err(), "not ready: the gateway link is down: refused");
             observer.set_link(link_up());
-            ready(&config).await.unwrap();
+            ready(Some(&listen)).await.unwrap();
         }
     }
 
@@ -161,8 +160,8 @@ mod tests {
         let observer = observer();
         observer.set_link(link_up());
         observer.refusal(Surface::Relay, "box\x1b[2J\n", DENIED);
-        let config = asking(&format!("127.0.0.1:{}", admin_port(&observer).await));
-        let report = status_report(&admin_address(&config).unwrap()).await.unwrap();
+        let listen = asking(&format!("127.0.0.1:{}", admin_port(&observer).await));
+        let report = status_report(&admin_address(Some(&listen)).unwrap()).await.unwrap();
         for text in
             ["identity  sv::api::1\n", "api   http  https://backend:443/base\n", r"box\u001b[2J\n", DENIED.reason]
         {
@@ -172,10 +171,10 @@ mod tests {
 
     #[tokio::test]
     async fn no_port_and_no_process_are_explained() {
-        assert!(status(&serving(&[])).await.unwrap_err().contains("set admin.listen"));
+        assert!(status(None).await.unwrap_err().contains("set admin.listen"));
         let unlistened = tokio::net::TcpSocket::new_v4().unwrap();
         unlistened.bind("127.0.0.1:0".parse().unwrap()).unwrap();
-        let config = asking(&unlistened.local_addr().unwrap().to_string());
-        assert!(ready(&config).await.unwrap_err().contains("is the sidecar running"));
+        let listen = asking(&unlistened.local_addr().unwrap().to_string());
+        assert!(ready(Some(&listen)).await.unwrap_err().contains("is the sidecar running"));
     }
 }

@@ -110,7 +110,11 @@ impl HttpUrl {
                 basic_auth: None,
             },
             (scheme, rest) if matches!(scheme.as_str(), "http" | "https") => Self::network(rest, scheme == "https")?,
-            _ => return Err("it must start with http://, https:// or unix://"),
+            _ => {
+                return Err(
+                    "it must start with http://, https:// or unix://; a backend that is not HTTP needs a kind, such as tcp",
+                );
+            }
         };
         if url.path.contains('?') {
             return Err("a base URL cannot have a query");

@@ -14,6 +14,7 @@ use super::environment::{self, Env};
 use super::model::{Config, Logging};
 use super::problem::{At, Origin, Problem, Report, Severity};
 use super::{encoding, raw, resolve, tree};
+use crate::net::HostPort;
 
 const MAX_FILE: usize = 4 << 20;
 
@@ -39,6 +40,8 @@ pub struct Loaded {
     /// `None` if any problem is an error.
     pub config: Option<Config>,
     pub problems: Vec<Problem>,
+    /// Even from a file with errors, since a process that refused to reload it is still there to be asked.
+    pub admin_listen: Option<HostPort>,
     logging: Logging,
 }
 
@@ -140,5 +143,10 @@ fn finish(env: Env, purpose: Purpose, source: impl FnOnce(&At) -> Option<raw::Fi
     let config = resolve::config(&file, purpose, &root);
     let problems = report.into_problems();
     let usable = problems.iter().all(|problem| problem.severity == Severity::Warning);
-    Loaded { logging: config.logging, config: usable.then_some(config), problems }
+    Loaded {
+        logging: config.logging,
+        admin_listen: config.admin_listen.clone(),
+        config: usable.then_some(config),
+        problems,
+    }
 }

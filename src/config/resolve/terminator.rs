@@ -52,6 +52,12 @@ fn url<T>(at: &At, text: &str, what: &str, parse: impl FnOnce(&str) -> Result<T,
 fn backend(raw: &raw::Backend, name: String, at: &At) -> Option<Backend> {
     let allow_callers = raw.allow_callers.as_ref().and_then(|patterns| {
         let at = at.key("allow_callers");
+        let names_nobody = |pattern: &&String| !pattern.contains(['*', '.']) && pattern.matches("::").count() < 2;
+        for pattern in patterns.iter().filter(names_nobody) {
+            at.warn(format_args!(
+                "no caller is named {pattern:?}; write a whole identity, or a pattern such as sv::web::*"
+            ));
+        }
         rules(&at, unambiguous(&at, patterns)?, TopicRules::new)
     });
     let protocol = choice(&at.key("kind"), &raw.kind, &KINDS)?;

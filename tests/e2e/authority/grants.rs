@@ -1,12 +1,12 @@
 //! Grants that the embedded gateway holds, and a backend's own rules on callers.
 
 use super::{in_seconds, on_behalf};
-use crate::support::chain::{Chain, FORWARD, gateway_yaml, http_backend, tcp_backend};
+use crate::support::chain::{Chain, FORWARD, client_yaml, gateway_yaml, http_backend, tcp_backend};
 use crate::support::grpc::generated::proxy_sidecar::v1::Stamp;
 use crate::support::grpc::pb::{self, proxy_error::Kind};
 use crate::support::http::{self, CHUNKED_OK, GET};
 use crate::support::stock::{open, request};
-use crate::support::{Port, assert_contains, assert_joined, assert_reset, dial};
+use crate::support::{Port, assert_contains, assert_joined, assert_reset, dial, echo};
 
 const UNDER_THE_GRANT: &str = "on_behalf_of: {grant_id: g1, subject: {principal_type: user, principal_id: u1}}";
 
@@ -149,4 +149,16 @@ fn allow_callers_holds_for_requests_and_tunnels() {
     assert_contains(&caller.next::<pb::TunnelClose>().detail, "sv::sdk::one in allow_callers");
     assert_joined(&dial(chain.forward(0)), &backend.accept());
     let _served = (chain.client(GET), backend.request());
+}
+
+#[test]
+fn connect_acts_under_the_grant_of_its_files_target() {
+    let chain = start(&tcp_backend(echo(), "require_grant: true"), "delegate: 'sv::web::*'");
+    for (keys, is_served) in [(UNDER_THE_GRANT, true), ("", false)] {
+        let initiator = format!("initiator: {{enabled: true, target: {{topic: 'sv::api', {keys}}}}}");
+        let folder = &chain.initiator.folder;
+        let file = folder.write("connect.yaml", client_yaml(chain.hub(), "web") + &initiator);
+        let output = folder.command().args(["connect", "sv::api", "--config"]).arg(file).output().unwrap();
+        assert_eq!(output.status.success(), is_served, "{output:?}");
+    }
 }

@@ -180,3 +180,13 @@ fn watch_follows_a_swap_of_links_as_kubernetes_makes_it() {
     std::fs::rename(folder.path("..next"), folder.path("..data")).unwrap();
     wait_until("the new file to serve", || served(&chain.initiator) == "v2");
 }
+
+#[test]
+fn ready_still_asks_a_process_whose_file_has_gone_bad() {
+    let (chain, _backend) = Chain::to_http("");
+    let admin = chain.terminator.address("admin.listen");
+    let file =
+        chain.terminator.folder.write("bad.yaml", format!("admin: {{listen: '{admin}'}}\nlogging: {{levl: debug}}"));
+    let output = chain.terminator.folder.command().args(["ready", "--config"]).arg(file).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+}
