@@ -73,6 +73,11 @@ impl Failure {
         pb::TunnelClose { tunnel_id: id.into(), reason: reason.into(), detail, parting: Some(Default::default()) }
     }
 
+    /// A close as a gateway makes it, with no `Parting`: two of our sidecars may still resume the tunnel.
+    pub fn to_resumable_close(&self, id: &str) -> pb::TunnelClose {
+        pb::TunnelClose { parting: None, ..self.to_parting(id) }
+    }
+
     pub fn to_error(&self) -> pb::ProxyError {
         use {FailureKind as Ours, proxy_error::Kind};
         let kind = match self.kind {

@@ -17,7 +17,7 @@ pub fn run(path: &Path) -> ExitCode {
 
 /// As the running process would.
 pub(super) fn load(path: &Path) -> Loaded {
-    config::load(path, &|name| std::env::var(name).ok(), Purpose::Run)
+    config::load(path, &super::environment, Purpose::Run)
 }
 
 pub(super) fn print_problems(path: &Path, problems: &[Problem], out: &mut impl Write) -> io::Result<()> {

@@ -15,15 +15,13 @@ use crate::failure::{Failure, FailureKind};
 use crate::limits::lock;
 use crate::policy::headers::{Stamp, is_stamp};
 use crate::wire::{
-    Frame, Kind, LATE_CHUNK, MAX_ENVELOPE, MAX_ID, Malformed, WIRE_PREFIX, WITHDRAWAL, pb, put_bytes, put_varint, topic,
+    ACCESS_RECEIPT, Frame, Kind, LATE_CHUNK, MAX_ENVELOPE, MAX_ID, Malformed, STAMP, WIRE_PREFIX, WITHDRAWAL, pb,
+    put_bytes, put_varint, topic, wrap_open,
 };
 
 const MAX_DEPTH: u32 = 8;
 const ID: u32 = 1;
 const TARGET: u32 = 2;
-const STAMP: u32 = 1001;
-/// Newer gateways write an access receipt here, so a caller may not.
-const ACCESS_RECEIPT: u32 = 18;
 
 /// The sessions that a sender must wait for before its next frame.
 #[derive(Default)]
@@ -133,9 +131,7 @@ impl Gateway {
         let (target, depth, authorization) = (&open.target_topic, open.proxy_chain_depth, open.authorization.as_ref());
         let opening = Opening { purpose: Use::Tunnel, target, depth, authorization, numbers: (11, 6) };
         self.open(settings, sender, &open.tunnel_id, &opening, crowded, |written, _| {
-            let inner = frame.rewrite(&[ID, TARGET, 6, 11, STAMP], |out| out.put_slice(written));
-            let outer = pb::TunnelData { tunnel_id: inner.id().into(), ..Default::default() };
-            Frame::new(Kind::TunnelData, &outer).with_data(inner.fields)
+            wrap_open(&frame.rewrite(&[ID, TARGET, 6, 11, STAMP], |out| out.put_slice(written)))
         })
     }
 

@@ -6,7 +6,6 @@ use super::Gateway;
 use super::session::Session;
 use crate::failure::Failure;
 use crate::observe::{HttpEvent, Parties, Surface, TunnelEvent, TunnelStage};
-use crate::wire::pb::tunnel_open::Protocol;
 use crate::wire::{Frame, Kind, pb};
 
 impl Gateway {
@@ -37,11 +36,7 @@ impl Gateway {
             });
         } else {
             let open: pb::TunnelOpen = opening.decode().unwrap_or_default();
-            let protocol = match open.protocol() {
-                Protocol::Tcp => "tcp",
-                Protocol::Udp => "udp",
-                Protocol::Websocket => "ws",
-            };
+            let protocol = open.protocol_name();
             let parties = parties(sender, &open.target_topic, open.authorization.as_ref());
             let stage = TunnelStage::OpenFailed(failure.cause());
             self.observer.tunnel(&TunnelEvent { parties, protocol, remote_hint: &open.remote_hint, stage });

@@ -11,7 +11,7 @@ use super::session::Session;
 use crate::config::Grant;
 use crate::failure::{Failure, FailureKind};
 use crate::limits::{Slot, Slots};
-use crate::wire::{Frame, Kind, WIRE_PREFIX, numbered_id, pb, topic};
+use crate::wire::{Frame, Kind, WIRE_PREFIX, numbered_id, topic};
 
 /// Requests and tunnels that one client may have open.
 const MAX_PINS: usize = 32_768;
@@ -223,6 +223,6 @@ impl Router {
 pub fn refusal(purpose: Use, id: &str, failure: &Failure) -> Frame {
     match purpose {
         Use::Request => failure.to_response(id),
-        Use::Tunnel => Frame::new(Kind::TunnelClose, &pb::TunnelClose { parting: None, ..failure.to_parting(id) }),
+        Use::Tunnel => Frame::new(Kind::TunnelClose, &failure.to_resumable_close(id)),
     }
 }

@@ -3,11 +3,11 @@
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, Request, StatusCode, Version, header};
 
-use super::{as_millis, authorization};
+use super::authorization;
 use crate::config;
 use crate::failure::{Failure, FailureKind};
 use crate::policy::headers::{self as rules, end_to_end};
-use crate::wire::{ext, headers, pb};
+use crate::wire::{as_millis, ext, headers, pb};
 
 /// What a server refuses with a status of its own, beyond what hyper does.
 pub fn malformed<B>(request: &Request<B>) -> Option<(StatusCode, Failure)> {

@@ -112,7 +112,3 @@ fn parties<'a>(caller: &'a str, destination: &'a Destination) -> Parties<'a> {
         grant_id: destination.on_behalf_of.as_ref().map_or("", |grant| &grant.grant_id),
     }
 }
-
-fn as_millis(duration: Duration) -> i64 {
-    i64::try_from(duration.as_millis()).unwrap_or(i64::MAX)
-}

@@ -10,7 +10,7 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 
 use super::reply::Reply;
-use super::{Initiator, as_millis, authorization, head, parties};
+use super::{Initiator, authorization, head, parties};
 use crate::config::{self, Forward, Protocol};
 use crate::failure::{Failure, FailureKind};
 use crate::limits::Slot;
@@ -18,6 +18,7 @@ use crate::link::{Stream, pump};
 use crate::net::{HostPort, ResetSwitch, Resettable};
 use crate::observe::{TunnelEvent, TunnelStage};
 use crate::policy::route;
+use crate::wire::as_millis;
 use crate::wire::pb::{self, tunnel_open};
 
 /// For the `connect` command, whose file needs no initiator section.

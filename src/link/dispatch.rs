@@ -198,7 +198,7 @@ impl Link {
     fn answer_stray(&self, frame: &Frame) {
         let asks = |chunk: pb::ProxyHttpBodyChunk| chunk.control.is_some_and(|control| control.bare && control.probe);
         if frame.kind == Kind::HttpChunk && frame.decode().is_ok_and(asks) {
-            self.push(None, super::exchange::cancel_frame(frame.id(), 0));
+            self.push(None, super::exchange::cancel_frame(frame.id()));
         }
     }
 
@@ -209,7 +209,7 @@ impl Link {
             if first.kind == Kind::TunnelData && first.id().starts_with(WIRE_PREFIX) {
                 table.recent.insert(first.id());
                 let failure = FailureKind::UpstreamReset.because("no active tunnel for id");
-                let close = pb::TunnelClose { parting: None, ..failure.to_parting(first.id()) };
+                let close = failure.to_resumable_close(first.id());
                 self.push(None, Frame::new(Kind::TunnelClose, &close));
             }
         }

@@ -132,9 +132,9 @@ impl State {
 }
 
 /// Tells one of our terminators that the caller has gone. To a stock one it is an empty chunk.
-pub fn cancel_frame(id: &str, seq: u32) -> Frame {
+pub fn cancel_frame(id: &str) -> Frame {
     let control = Some(Control { bare: true, cancel: true, ..Control::default() });
-    let chunk = pb::ProxyHttpBodyChunk { request_id: id.into(), is_request: true, seq, control, ..Default::default() };
+    let chunk = pb::ProxyHttpBodyChunk { request_id: id.into(), is_request: true, control, ..Default::default() };
     Frame::new(Kind::HttpChunk, &chunk)
 }
 
@@ -232,7 +232,7 @@ impl Exchange {
                 self.link.send_close(Some(&self.lane), &close);
             }
             (None, Err(_)) if state.is_caller() && state.forgotten.is_none() => {
-                self.link.push(Some(&self.lane), cancel_frame(&state.id, 0));
+                self.link.push(Some(&self.lane), cancel_frame(&state.id));
             }
             (None, _) if state.is_caller() => {}
             (None, Err(failure)) => self.link.push(Some(&self.lane), failure.to_response(&state.id)),

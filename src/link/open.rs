@@ -13,7 +13,7 @@ use crate::failure::{Failure, FailureKind};
 use crate::flow::{Carrier, Flow, Peer, Profile, Role};
 use crate::limits::lock;
 use crate::wire::pb::tunnel_open::Protocol;
-use crate::wire::{Frame, Kind, VERSION, ext, pb};
+use crate::wire::{Frame, Kind, VERSION, ext, pb, unix_ms};
 
 /// How long a head has the gateway to itself, unless it is answered sooner. A stock terminator drops data that
 /// passes its head, and says nothing until its backend does.
@@ -26,10 +26,6 @@ const CLOCK_ALLOWANCE: Duration = Duration::from_secs(5);
 /// The TypeScript SDK may have 4 MiB in flight, and raw callers more.
 const STOCK_TUNNEL_SHARE: usize = 16 << 20;
 const DATAGRAM_SHARE: usize = 1 << 20;
-
-fn unix_ms(time: SystemTime) -> i64 {
-    time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| i64::try_from(since.as_millis()).unwrap_or(i64::MAX))
-}
 
 fn offer(base: Option<ext::Offer>, timeout: Duration) -> Option<ext::Offer> {
     Some(ext::Offer {

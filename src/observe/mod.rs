@@ -14,7 +14,7 @@ mod status;
 #[cfg(test)]
 pub(crate) mod testing;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use crate::limits::lock;
 
 pub use admin::serve_admin;
 pub use audit::AuditFile;
@@ -23,11 +23,6 @@ pub use logs::{Logs, printable};
 pub use observer::Observer;
 #[cfg(fuzzing)]
 pub use record::trace_id;
-
-/// A panic elsewhere is no reason to stop reporting, and nothing here is left half-changed by one.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 fn timestamp(time: std::time::SystemTime) -> String {
     // The formatter refuses years outside 1970 to 9999, and certificates can name those.

@@ -13,7 +13,7 @@ use crate::config::Relay as Rules;
 use crate::limits::MAX_HEAD_BYTES;
 use crate::link::MAX_FRAME_WEIGHT;
 use crate::wire::authority::on_behalf;
-use crate::wire::{Field, Frame, Kind, MAX_ID, Malformed, fields, pb, put_bytes, put_varint};
+use crate::wire::{ACCESS_RECEIPT, Field, Frame, Kind, MAX_ID, Malformed, STAMP, fields, pb, put_bytes, put_varint};
 
 /// For all fields but the bulk. A gateway quotes them in its errors, which must fit an envelope too.
 const MAX_FIELDS: usize = 4 * MAX_HEAD_BYTES;
@@ -22,10 +22,8 @@ const MAX_WEIGHT: usize = MAX_FRAME_WEIGHT - MAX_ID;
 
 const KV_OP_FIELD: u32 = 1;
 const KV_PURGE_IDENTITY: u32 = 11;
-// What only a gateway may write: in an authorization context, on a head or an open, and on a head.
+/// In an authorization context. Only a gateway may write it.
 const RESOLVED: u32 = 10;
-pub const STAMP: u32 = 1001;
-const ACCESS_RECEIPT: u32 = 18;
 
 /// The frame to forward, still under the sandbox's own id. `served_depth` is that of the deepest inbound work.
 pub fn judge(frame: &Frame, rules: &Rules, served_depth: u32) -> Result<Frame, Refusal> {

@@ -34,7 +34,7 @@ use crate::failure::{Failure, FailureKind};
 use crate::limits::{Budget, Slots, lock};
 use crate::link::Opening;
 use crate::observe::Surface;
-use crate::wire::{Frame, Kind, pb};
+use crate::wire::{Frame, Kind, STAMP, pb};
 
 const ERROR_ID: u32 = 5;
 /// Downstream payloads for the identity as a whole, besides messages: task assignments, progress updates, revoked
@@ -143,7 +143,7 @@ impl Relay {
         }
         opening.check_fresh(offer.as_ref())?;
         if !opening.is_stamped() {
-            first = first.rewrite(&[judge::STAMP], |_| {});
+            first = first.rewrite(&[STAMP], |_| {});
         }
         let idlest = self.present().min_by_key(|sandbox| sandbox.load());
         idlest.ok_or_else(|| unavailable("no sandbox is attached to the relay"))?.serve(&first, rules)

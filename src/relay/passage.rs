@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::ops::{Op, Reply, id_field};
-use super::refusal::{close, failed_reply};
+use super::refusal::failed_reply;
 use super::report::Report;
 use crate::config::Relay as Rules;
 use crate::failure::{Failure, FailureKind};
@@ -170,7 +170,7 @@ impl Passage {
         match self.class {
             Class::Call => self.reply.filter(|_| !self.answered).map(|reply| failed_reply(reply, id, failure)),
             Class::Request => Some(failure.to_response(id)),
-            Class::Tunnel => Some(Frame::new(Kind::TunnelClose, &close(id, failure))),
+            Class::Tunnel => Some(Frame::new(Kind::TunnelClose, &failure.to_resumable_close(id))),
         }
     }
 }

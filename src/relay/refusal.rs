@@ -69,7 +69,7 @@ impl Refusal {
         let id = id.unwrap_or_default();
         let reply = match refused.kind {
             Kind::HttpRequest => Some(self.failure.to_response(id)),
-            Kind::TunnelOpen => Some(Frame::new(Kind::TunnelClose, &close(id, &self.failure))),
+            Kind::TunnelOpen => Some(Frame::new(Kind::TunnelClose, &self.failure.to_resumable_close(id))),
             kind => Op::of(kind).and_then(|op| op.reply).map(|reply| failed_reply(reply, id, &self.failure)),
         };
         std::iter::once(self.to_error(id)).chain(reply)
@@ -82,9 +82,4 @@ pub fn failed_reply(reply: Reply, id: &str, failure: &Failure) -> Frame {
         put_bytes(out, reply.id, id.as_bytes());
         reply.error.into_iter().for_each(|field| put_bytes(out, field, failure.reason.as_bytes()));
     })
-}
-
-/// A close as a gateway makes it, with no `Parting`: two of our sidecars may resume the tunnel through the relay.
-pub fn close(id: &str, failure: &Failure) -> pb::TunnelClose {
-    pb::TunnelClose { parting: None, ..failure.to_parting(id) }
 }

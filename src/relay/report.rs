@@ -5,7 +5,7 @@ use std::time::Instant;
 use crate::failure::Failure;
 use crate::observe::{HttpEvent, Observer, Parties, Surface, TunnelEvent, TunnelStage};
 use crate::policy::headers::Stamp;
-use crate::wire::pb::{self, tunnel_open::Protocol};
+use crate::wire::pb;
 
 /// The observer records no more of any text.
 const MAX_TEXT: usize = 1024;
@@ -52,13 +52,7 @@ impl Report {
     }
 
     pub fn of_tunnel(open: pb::TunnelOpen, inbound: bool) -> Self {
-        let protocol = match Protocol::try_from(open.protocol) {
-            Ok(Protocol::Tcp) => "tcp",
-            Ok(Protocol::Udp) => "udp",
-            Ok(Protocol::Websocket) => "ws",
-            Err(_) => "unknown",
-        };
-        let subject = Subject::Tunnel { protocol, remote_hint: clip(&open.remote_hint) };
+        let subject = Subject::Tunnel { protocol: open.protocol_name(), remote_hint: clip(&open.remote_hint) };
         let peer = if inbound { open.stamp.as_ref().map_or("", |stamp| &stamp.caller) } else { &open.target_topic };
         Self { depth: open.proxy_chain_depth, ..Self::new(subject, peer, open.authorization.as_ref(), inbound) }
     }

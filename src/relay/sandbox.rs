@@ -12,13 +12,13 @@ use super::ledger::Ledger;
 use super::ops::id_field;
 use super::passage::{Class, Passage, Step};
 use super::queue::Queue;
-use super::refusal::{Code, Refusal, close};
+use super::refusal::{Code, Refusal};
 use crate::config::Relay as Rules;
 use crate::failure::{Failure, FailureKind};
 use crate::limits::{Slot, Slots, lock};
 use crate::link::{Lane, Link, Sink, cancel_frame};
 use crate::observe::Surface;
-use crate::wire::{Frame, Kind, Malformed, pb};
+use crate::wire::{Frame, Kind, Malformed, wrap_open};
 
 /// One sandbox may take this part of `limits.max_requests` and of `limits.max_tunnels`.
 const SHARE_OF_LIMITS: usize = 4;
@@ -146,10 +146,7 @@ impl Sandbox {
         self.admit(&mut passage)?;
         ledger.insert(id, passage);
         self.tell(match first.kind {
-            Kind::TunnelOpen => {
-                let wrapper = pb::TunnelData { tunnel_id: id.into(), ..Default::default() };
-                Frame::new(Kind::TunnelData, &wrapper).with_data(first.fields.clone())
-            }
+            Kind::TunnelOpen => wrap_open(first),
             _ => first.clone(),
         });
         drop(ledger);
@@ -241,8 +238,8 @@ impl Sandbox {
         match passage.class {
             Class::Call => {}
             Class::Request if passage.inbound => drop(self.send(failure.to_response(outer_id))),
-            Class::Request => drop(self.send(cancel_frame(outer_id, 0))),
-            Class::Tunnel => self.link().send_close(Some(&self.lane), &close(outer_id, failure)),
+            Class::Request => drop(self.send(cancel_frame(outer_id))),
+            Class::Tunnel => self.link().send_close(Some(&self.lane), &failure.to_resumable_close(outer_id)),
         }
         Some(passage)
     }

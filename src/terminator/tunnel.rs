@@ -133,7 +133,7 @@ impl Tunnel {
             backend: self.backend.get().map_or("", |backend| &backend.name),
             grant_id: self.open.authorization.as_ref().map_or("", |authority| &authority.grant_id),
         };
-        let protocol = self.protocol().map_or("unknown", Protocol::name);
+        let protocol = self.open.protocol_name();
         self.terminator.context.observer.tunnel(&TunnelEvent {
             parties,
             protocol,

@@ -5,13 +5,17 @@ mod batches;
 mod frame;
 pub mod grpc;
 pub mod headers;
+mod millis;
 mod scan;
 pub mod topic;
+mod tunnel;
 
 pub use frame::{Direction, Frame, Kind};
 pub use generated::aether::v1 as pb;
 pub use generated::proxy_sidecar::v1 as ext;
+pub use millis::{as_millis, unix_ms};
 pub use scan::{Field, Malformed, fields, put_bytes, put_prefix, put_varint};
+pub use tunnel::wrap_open;
 
 #[allow(clippy::enum_variant_names)]
 mod generated {
@@ -37,6 +41,10 @@ pub const WIRE_PREFIX: &str = "_aether/wire/";
 pub const WITHDRAWAL: Kind = Kind::Other(1000);
 /// No id is longer, so that repeating one cannot make a frame too large.
 pub const MAX_ID: usize = 1024;
+/// The field of a head or an open that holds our `Stamp`. Only a gateway may write it.
+pub const STAMP: u32 = 1001;
+/// Newer gateways write an access receipt in this field of a head, so a caller may not.
+pub const ACCESS_RECEIPT: u32 = 18;
 /// What a gateway answers to a request chunk that comes after the response has ended.
 pub const LATE_CHUNK: &str = "request pin expired or unknown";
 

@@ -10,6 +10,8 @@ use std::time::{Duration, SystemTime};
 pub use node::{Node, NodeReport, Reporter};
 pub use registrar::{NodeStatus, Pass, Registrar, operator};
 
+use crate::wire::{as_millis, unix_ms};
+
 mod pb {
     include!(concat!(env!("OUT_DIR"), "/proxy_sidecar.enrollment.v1.rs"));
 }
@@ -27,14 +29,6 @@ const NEW_TOKEN: &str = "get a new token with `proxy-sidecar token` on the gatew
 /// A time as it is stored and sent: milliseconds since 1970.
 type UnixMs = i64;
 
-fn millis(duration: Duration) -> i64 {
-    i64::try_from(duration.as_millis()).unwrap_or(i64::MAX)
-}
-
-fn unix_ms(time: SystemTime) -> UnixMs {
-    millis(time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default())
-}
-
 fn now() -> UnixMs {
     unix_ms(SystemTime::now())
 }
@@ -43,7 +37,7 @@ fn now() -> UnixMs {
 const END_OF_TIME: UnixMs = 253_402_300_799_000;
 
 fn after(start: UnixMs, duration: Duration) -> UnixMs {
-    start.saturating_add(millis(duration)).min(END_OF_TIME)
+    start.saturating_add(as_millis(duration)).min(END_OF_TIME)
 }
 
 fn system_time(time: UnixMs) -> SystemTime {

@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use tonic::Status;
 
 use crate::identity::certificate::KeyedChain;
-use crate::identity::enrollment::{UnixMs, millis, now, system_time};
+use crate::identity::enrollment::{UnixMs, as_millis, now, system_time};
 use crate::identity::{random, sha256};
 
 /// Lets a node's certificate work at once with a verifier whose clock is a little behind.
@@ -96,7 +96,7 @@ impl Ca {
     /// It is for client authentication only, so no node can pose as the gateway.
     pub fn certify_node(&self, identity: &str, key: &ProvenKey, expires: UnixMs) -> Result<String, Status> {
         let mut params = params(identity);
-        params.not_before = system_time(now() - millis(BACKDATING)).into();
+        params.not_before = system_time(now() - as_millis(BACKDATING)).into();
         params.not_after = system_time(expires).into();
         self.sign(params, &key.public, ExtendedKeyUsagePurpose::ClientAuth)
             .map_err(|error| Status::internal(format!("cannot sign a certificate: {error}")))

@@ -90,7 +90,7 @@ fn record(registrar: &Registrar) -> Record {
 /// Moves every overlap back, as if that much time had passed.
 fn age_overlaps(registrar: &Registrar, by: Duration) {
     let mut aged = record(registrar);
-    aged.replaced_keys.iter_mut().for_each(|(_, until)| *until -= crate::identity::enrollment::millis(by));
+    aged.replaced_keys.iter_mut().for_each(|(_, until)| *until -= crate::identity::enrollment::as_millis(by));
     registrar.update(NODE, |_, _| Ok(Ok(aged))).unwrap();
 }
 
