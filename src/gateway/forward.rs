@@ -16,7 +16,7 @@ use crate::limits::lock;
 use crate::policy::headers::{Stamp, is_stamp};
 use crate::wire::{
     ACCESS_RECEIPT, Frame, Kind, LATE_CHUNK, MAX_ENVELOPE, MAX_ID, Malformed, STAMP, WIRE_PREFIX, WITHDRAWAL, pb,
-    put_bytes, put_varint, topic, wrap_open,
+    put_bytes, put_varint, reads_as_open, topic, wrap_open,
 };
 
 const MAX_DEPTH: u32 = 8;
@@ -157,9 +157,9 @@ impl Gateway {
         let grant = stamps::check_grant(&settings.config.grants, &sender.topic, opening.authorization)?;
         let mut router = lock(&self.router);
         let server = router.resolve(opening.target, |topic| settings.gatekeeper.is_healthy(topic))?;
-        let number = router.pin(opening.purpose, sender, id, &server, grant.clone())?;
+        let (number, wire_id) = router.pin(opening.purpose, sender, id, &server, grant.clone())?;
         let (mut written, (depth_field, authorization_field)) = (Vec::with_capacity(128), opening.numbers);
-        put_bytes(&mut written, ID, router.wire_id(number).as_bytes());
+        put_bytes(&mut written, ID, wire_id.as_bytes());
         put_bytes(&mut written, TARGET, server.topic.as_bytes());
         put_varint(&mut written, depth_field, (opening.depth + 1).into());
         if let Some(grant) = &grant {
@@ -195,11 +195,14 @@ impl Gateway {
         let (receiver, forwarded) = if from_server {
             (pin.caller.clone(), frame.with_text(ID, &pin.caller_id))
         } else {
-            (pin.server.clone(), frame.with_text(ID, &router.wire_id(number)))
+            (pin.server.clone(), frame.with_text(ID, &pin.wire_id))
         };
         match reading {
             Err(malformed) => router.fail(number, &malformed.into()),
             Ok(_) if forwarded.weight() > MAX_ENVELOPE => router.fail(number, &too_large()),
+            Ok(_) if reads_as_open(&forwarded) => {
+                router.fail(number, &FailureKind::DecodeFailed.because("the tunnel's data reads as a tunnel open"));
+            }
             Ok(reading) => {
                 if reading.is_last {
                     router.unpin(number);

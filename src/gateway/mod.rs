@@ -9,6 +9,7 @@ mod router;
 mod server;
 mod session;
 mod stamps;
+mod wire_ids;
 
 use std::sync::{Arc, Mutex};
 

@@ -8,10 +8,11 @@ use foldhash::HashMap;
 use tokio::time::Instant;
 
 use super::session::Session;
+use super::wire_ids::{self, WireIds};
 use crate::config::Grant;
 use crate::failure::{Failure, FailureKind};
 use crate::limits::{Slot, Slots};
-use crate::wire::{Frame, Kind, WIRE_PREFIX, numbered_id, topic};
+use crate::wire::{Frame, Kind, topic};
 
 /// Requests and tunnels that one client may have open.
 const MAX_PINS: usize = 32_768;
@@ -30,6 +31,7 @@ pub struct Pin {
     pub caller: Arc<Session>,
     pub caller_id: Arc<str>,
     pub server: Arc<Session>,
+    pub wire_id: Arc<str>,
     pub last_frame: Instant,
     grant: Option<Arc<Grant>>,
     _slot: Option<Slot>,
@@ -46,8 +48,7 @@ pub struct Router {
     holders: HashMap<String, Arc<Session>>,
     pools: HashMap<String, Vec<Arc<Session>>>,
     pins: HashMap<u64, Pin>,
-    /// Keeps wire ids apart from those of an earlier run, which a terminator may remember.
-    wire_prefix: String,
+    wire_ids: WireIds,
     last_number: u64,
     exchanges: Arc<Slots>,
 }
@@ -55,8 +56,7 @@ pub struct Router {
 impl Router {
     pub fn new(exchanges: Arc<Slots>) -> Self {
         let (members, holders, pools, pins) = Default::default();
-        let wire_prefix = format!("{WIRE_PREFIX}{:016x}-", u64::from_be_bytes(crate::identity::random()));
-        Self { members, holders, pools, pins, wire_prefix, last_number: 0, exchanges }
+        Self { members, holders, pools, pins, wire_ids: WireIds::default(), last_number: 0, exchanges }
     }
 
     pub fn next_number(&mut self) -> u64 {
@@ -128,7 +128,7 @@ impl Router {
         }
     }
 
-    /// Joins a caller to a server. Returns the pin's number.
+    /// Joins a caller to a server. Returns the pin's number and its wire id.
     pub fn pin(
         &mut self,
         purpose: Use,
@@ -136,7 +136,7 @@ impl Router {
         id: &str,
         server: &Arc<Session>,
         grant: Option<Arc<Grant>>,
-    ) -> Result<u64, Failure> {
+    ) -> Result<(u64, Arc<str>), Failure> {
         let is_full = |router: &Self| {
             router.members.get(&caller.number).is_none_or(|member| member.opened[purpose as usize].len() >= MAX_PINS)
         };
@@ -163,24 +163,23 @@ impl Router {
         }
         opened.insert(caller_id.clone(), number);
         let (caller, server, slot) = (caller.clone(), server.clone(), self.exchanges.take(usize::MAX));
-        self.pins
-            .insert(number, Pin { purpose, caller, caller_id, server, last_frame: Instant::now(), grant, _slot: slot });
-        Ok(number)
-    }
-
-    pub fn wire_id(&self, number: u64) -> String {
-        numbered_id(&self.wire_prefix, number)
+        let wire_id = self.wire_ids.mint(number);
+        let last_frame = Instant::now();
+        let pin = Pin { purpose, caller, caller_id, server, wire_id: wire_id.clone(), last_frame, grant, _slot: slot };
+        self.pins.insert(number, pin);
+        Ok((number, wire_id))
     }
 
     /// The pin that `sender` means by `id`, if it is a party to it in that role.
     pub fn find(&mut self, purpose: Use, sender: &Session, id: &str, as_server: bool) -> Option<(u64, &mut Pin)> {
         let number = if as_server {
-            u64::from_str_radix(id.strip_prefix(&self.wire_prefix)?, 16).ok()?
+            wire_ids::number_in(id)?
         } else {
             *self.members.get(&sender.number)?.opened[purpose as usize].get(id)?
         };
         let pin = self.pins.get_mut(&number)?;
-        (pin.purpose == purpose && (!as_server || pin.server.number == sender.number)).then_some((number, pin))
+        let is_its_server = pin.server.number == sender.number && *pin.wire_id == *id;
+        (pin.purpose == purpose && (!as_server || is_its_server)).then_some((number, pin))
     }
 
     pub fn unpin(&mut self, number: u64) -> Option<Pin> {
@@ -195,7 +194,7 @@ impl Router {
     pub fn fail(&mut self, number: u64, failure: &Failure) {
         if let Some(pin) = self.unpin(number) {
             pin.caller.outbox.push(refusal(pin.purpose, &pin.caller_id, failure));
-            pin.server.outbox.push(refusal(pin.purpose, &self.wire_id(number), failure));
+            pin.server.outbox.push(refusal(pin.purpose, &pin.wire_id, failure));
         }
     }
 

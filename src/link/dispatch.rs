@@ -13,7 +13,7 @@ use super::timers::{Alarm, Ticket};
 use super::{Link, Session, Status};
 use crate::failure::{Failure, FailureKind};
 use crate::limits::{Budget, lock};
-use crate::wire::{Frame, Kind, MAX_ID, WIRE_PREFIX, WITHDRAWAL, pb};
+use crate::wire::{Frame, Kind, MAX_ID, WIRE_PREFIX, WITHDRAWAL, pb, unwrap_open};
 
 /// Frames that waited for us in the gateway's log arrive before the ack, or this soon after it.
 const BACKLOG_TIME: Duration = Duration::from_secs(2);
@@ -162,13 +162,13 @@ impl Link {
         if let Some(sink) = table.sinks.get(id).cloned() {
             drop(table);
             // A gateway may repeat a head or an open after a reconnect.
-            if frame.kind != Kind::HttpRequest && open_within(&frame, id).is_none() {
+            if frame.kind != Kind::HttpRequest && unwrap_open(&frame).is_none() {
                 sink.deliver(frame);
             }
         } else if id.is_empty() || id.len() > MAX_ID {
             tracing::debug!(kind = ?frame.kind, "ignoring a frame without a usable id");
         } else if let Some(opening) =
-            if frame.kind == Kind::HttpRequest { Some(frame.clone()) } else { open_within(&frame, id) }
+            if frame.kind == Kind::HttpRequest { Some(frame.clone()) } else { unwrap_open(&frame) }
         {
             let is_new = table.recent.insert(id);
             drop(table);
@@ -225,13 +225,4 @@ impl Alarm for Link {
         self.timers.cancel(&mut lock(&self.table).early_alarm);
         self.evict_early(now);
     }
-}
-
-/// The open that a `TunnelData` wraps. Only the gateway knows the wire id, so a caller's data cannot pass for one.
-fn open_within(frame: &Frame, id: &str) -> Option<Frame> {
-    if frame.kind != Kind::TunnelData || !frame.decode().is_ok_and(|data: pb::TunnelData| data.seq == 0) {
-        return None;
-    }
-    let open = Frame { kind: Kind::TunnelOpen, fields: frame.data.clone(), data: Bytes::new() };
-    (open.id() == id).then_some(open)
 }

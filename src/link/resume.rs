@@ -73,6 +73,12 @@ fn opener(open: &pb::TunnelOpen, stamped: bool) -> String {
     format!("{caller} {}", open.authorization.as_ref().map_or("", |authority| &authority.grant_id))
 }
 
+/// Ends one id of a tunnel that goes on under another.
+fn moving_close(id: &str) -> pb::TunnelClose {
+    let close = FailureKind::UpstreamReset.because("the peer reconnected").to_parting(id);
+    pb::TunnelClose { parting: Some(Parting { moving: true }), ..close }
+}
+
 impl Link {
     /// Moves a tunnel to the id of an open that resumes it. Returns false for any other open.
     pub(super) fn resume_inbound(self: &Arc<Self>, opening: &Opening) -> bool {
@@ -86,13 +92,21 @@ impl Link {
         exchange.handle(|state| {
             let Some(tunnel) = &mut state.tunnel else { return Ok(()) };
             resumed = tunnel.opener == opener(&open, stamped);
-            // An older attempt that arrives late has been given up by its caller.
-            if resumed && offer.attempt > tunnel.attempt {
-                (tunnel.attempt, tunnel.pinned, tunnel.outage) = (offer.attempt, true, None);
-                exchange.rename(state, open.tunnel_id.clone());
-                state.flow.resume(lossy, self.room(), Instant::now());
-                self.counters.tunnels_resumed.fetch_add(1, Relaxed);
+            if !resumed {
+                return Ok(());
             }
+            // An older attempt that arrives late has been given up by its caller.
+            if offer.attempt <= tunnel.attempt {
+                self.send_close(None, &moving_close(&open.tunnel_id));
+                return Ok(());
+            }
+            tunnel.attempt = offer.attempt;
+            tunnel.outage = None;
+            // An id that stayed routed would bring us data that belongs to nothing.
+            exchange.leave_id(state);
+            exchange.rename(state, open.tunnel_id.clone());
+            state.flow.resume(lossy, self.room(), Instant::now());
+            self.counters.tunnels_resumed.fetch_add(1, Relaxed);
             Ok(())
         });
         resumed
@@ -154,7 +168,6 @@ impl Exchange {
         open.offer.get_or_insert_default().attempt = tunnel.attempt;
         self.leave_id(state);
         self.rename(state, open.tunnel_id.clone());
-        state.tunnel.iter_mut().for_each(|tunnel| tunnel.pinned = true);
         self.link.push(Some(&self.lane), Frame::new(Kind::TunnelOpen, &open));
         Ok(())
     }
@@ -210,9 +223,7 @@ impl Exchange {
 
     fn leave_id(&self, state: &mut State) {
         if state.tunnel.as_mut().is_some_and(|tunnel| std::mem::take(&mut tunnel.pinned)) {
-            let close = FailureKind::UpstreamReset.because("the peer reconnected").to_parting(&state.id);
-            let close = pb::TunnelClose { parting: Some(Parting { moving: true }), ..close };
-            self.link.send_close(Some(&self.lane), &close);
+            self.link.send_close(Some(&self.lane), &moving_close(&state.id));
         }
     }
 
@@ -223,5 +234,8 @@ impl Exchange {
             self.link.claim_quietly(&id, this);
         }
         state.id = id;
+        if let Some(tunnel) = &mut state.tunnel {
+            tunnel.pinned = true;
+        }
     }
 }

@@ -15,7 +15,7 @@ pub use generated::aether::v1 as pb;
 pub use generated::proxy_sidecar::v1 as ext;
 pub use millis::{as_millis, unix_ms};
 pub use scan::{Field, Malformed, fields, put_bytes, put_prefix, put_varint};
-pub use tunnel::wrap_open;
+pub use tunnel::{reads_as_open, unwrap_open, wrap_open};
 
 #[allow(clippy::enum_variant_names)]
 mod generated {
