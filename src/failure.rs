@@ -56,7 +56,40 @@ pub struct Failure {
 /// How Aether's sidecar starts the detail of a failed dial, which callers match on.
 const DIAL_PREFIX: &str = "backend open failed";
 
+/// Why a backend could not be reached. It travels as the start of the reason.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum DialFault {
+    Dns,
+    Tls,
+    Refused,
+    Timeout,
+    Other,
+}
+
+impl DialFault {
+    fn words(self) -> &'static str {
+        match self {
+            Self::Dns => "cannot resolve",
+            Self::Tls => "cannot set up TLS with",
+            Self::Refused => "refused: cannot connect to",
+            Self::Timeout => "timed out: cannot connect to",
+            Self::Other => "cannot connect to",
+        }
+    }
+}
+
 impl Failure {
+    pub fn dial(place: impl fmt::Display, fault: DialFault, cause: impl fmt::Display) -> Self {
+        FailureKind::DialFailed.because(format!("{} {place}: {cause}", fault.words()))
+    }
+
+    /// `None` for any failure but that of a dial.
+    pub fn dial_fault(&self) -> Option<DialFault> {
+        let known = [DialFault::Dns, DialFault::Tls, DialFault::Refused, DialFault::Timeout];
+        let fault = known.into_iter().find(|fault| self.reason.starts_with(fault.words()));
+        (self.kind == FailureKind::DialFailed).then(|| fault.unwrap_or(DialFault::Other))
+    }
+
     pub fn cause(&self) -> Cause<'_> {
         Cause { kind: self.kind.name(), reason: &self.reason }
     }

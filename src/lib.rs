@@ -4,6 +4,7 @@ mod app;
 mod cli;
 mod config;
 mod context;
+mod exchange;
 mod failure;
 mod flow;
 #[cfg(fuzzing)]

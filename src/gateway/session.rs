@@ -213,7 +213,13 @@ fn ack(session: &Session, init: &pb::InitConnection, resumed: bool) -> Frame {
             .map(unsupported)
             .collect(),
         server_version: concat!(env!("CARGO_PKG_NAME"), " ", env!("CARGO_PKG_VERSION")).into(),
-        promises: Some(ext::GatewayPromises { stamps: true, lossless: true, topic: session.topic.clone() }),
+        promises: Some(ext::GatewayPromises {
+            stamps: true,
+            lossless: true,
+            marks_opens: true,
+            topic: session.topic.clone(),
+            ..Default::default()
+        }),
     };
     Frame::new(Kind::Handshake, &ack)
 }

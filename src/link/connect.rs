@@ -14,6 +14,7 @@ use super::{Handler, Link, Outbox, Session};
 use crate::config::{Endpoint, Service};
 use crate::identity::Connector;
 use crate::observe::{LinkState, Observer};
+use crate::wire::channel::Channel;
 use crate::wire::pb::init_connection::ClientType;
 use crate::wire::{Direction, Frame, Kind, ext, grpc, pb};
 
@@ -230,7 +231,7 @@ struct Connection {
     frames: Frames,
     topic: String,
     address: String,
-    _channel: Option<grpc::Channel>,
+    _channel: Option<Channel>,
 }
 
 fn ending(settings: &Settings, status: &Status, topic: &str) -> Ending {

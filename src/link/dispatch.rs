@@ -162,13 +162,13 @@ impl Link {
         if let Some(sink) = table.sinks.get(id).cloned() {
             drop(table);
             // A gateway may repeat a head or an open after a reconnect.
-            if frame.kind != Kind::HttpRequest && unwrap_open(&frame).is_none() {
+            if frame.kind != Kind::HttpRequest && unwrap_open(&frame, false).is_none() {
                 sink.deliver(frame);
             }
         } else if id.is_empty() || id.len() > MAX_ID {
             tracing::debug!(kind = ?frame.kind, "ignoring a frame without a usable id");
         } else if let Some(opening) =
-            if frame.kind == Kind::HttpRequest { Some(frame.clone()) } else { unwrap_open(&frame) }
+            if frame.kind == Kind::HttpRequest { Some(frame.clone()) } else { unwrap_open(&frame, false) }
         {
             let is_new = table.recent.insert(id);
             drop(table);

@@ -107,7 +107,10 @@ impl State {
                 &pb::ProxyHttpBodyChunk { request_id: id, is_request, seq, data: empty, fin, control },
             )
         } else {
-            Frame::new(Kind::TunnelData, &pb::TunnelData { tunnel_id: id, seq, data: empty, fin, control })
+            Frame::new(
+                Kind::TunnelData,
+                &pb::TunnelData { tunnel_id: id, seq, data: empty, fin, control, opens: false },
+            )
         };
         frame.with_data(data)
     }

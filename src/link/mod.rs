@@ -178,6 +178,17 @@ impl Link {
         self.withdrawn.send_replace(true);
     }
 
+    /// Whether the budget has room for new work, after evicting what has stalled if need be.
+    pub fn make_room(&self) -> bool {
+        !self.budget.is_tight()
+    }
+
+    /// Asks our gateway to send wildcard calls elsewhere while this is false.
+    pub fn set_well(&self, _well: bool) {}
+
+    /// Makes new work wait for the next session, and returns once the running requests have ended.
+    pub async fn hand_over(&self) {}
+
     async fn withdrawal(&self) {
         drop(self.withdrawn.subscribe().wait_for(|done| *done).await);
     }

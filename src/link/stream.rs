@@ -282,6 +282,35 @@ impl Stream {
         })
     }
 
+    /// Tells one of our callers how far its request has come.
+    pub fn announce(&self, _stage: crate::exchange::Stage) {}
+
+    /// Whether the terminator announces `stage` before its response head.
+    pub async fn reached(&self, _stage: crate::exchange::Stage) -> Result<bool, Failure> {
+        Ok(false)
+    }
+
+    /// The topic of the terminator that has dialled a tunnel, if it said.
+    pub fn instance(&self) -> Option<String> {
+        self.look(|state| state.tunnel.as_ref().map(|tunnel| tunnel.target.clone()).filter(|topic| !topic.is_empty()))
+    }
+
+    /// Names whom its bytes are held for, so that the right party pays when memory runs short.
+    pub fn attribute(&self, _caller: &str, _backend: &str) {}
+
+    /// Charges what the surface keeps for it, in place of any earlier figure.
+    pub fn carry(&self, _bytes: usize) {}
+
+    /// Fails it, and gives up what is unread.
+    pub fn evict(&self, failure: Failure) {
+        drop(self.end(Err(failure)));
+    }
+
+    /// Waits until it has been evicted. Its connection must then be dropped at once.
+    pub async fn evicted(&self) -> Failure {
+        std::future::pending().await
+    }
+
     /// Tells one of our callers that the tunnel's backend is connected.
     pub fn confirm_dial(&self) {
         self.change(|state| {

@@ -133,7 +133,7 @@ fn head(call: &Call, status: StatusCode, all: &HeaderMap) -> pb::ProxyHttpRespon
     if call.is_from_ours() {
         let upgrade = all.get_all(header::UPGRADE).into_iter().filter(|_| status == StatusCode::SWITCHING_PROTOCOLS);
         let block = headers::to_block(end_to_end(all).chain(upgrade.map(|value: &HeaderValue| (&UPGRADE, value))));
-        head.answer = Some(ext::Answer { version: VERSION, headers: block, whole: false });
+        head.answer = Some(ext::Answer { version: VERSION, headers: block, ..Default::default() });
     } else {
         head.headers = headers::to_map(end_to_end(all).filter(|(name, _)| *name != header::TRAILER));
     }

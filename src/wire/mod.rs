@@ -2,6 +2,7 @@
 
 pub mod authority;
 mod batches;
+pub mod channel;
 mod frame;
 pub mod grpc;
 pub mod headers;
@@ -39,6 +40,12 @@ pub const MAX_ENVELOPE: usize = 4 << 20;
 pub const WIRE_PREFIX: &str = "_aether/wire/";
 /// An empty payload that asks our gateway to route wildcards elsewhere. It answers with the same.
 pub const WITHDRAWAL: Kind = Kind::Other(1000);
+/// An `ext::Health`, to our gateway.
+pub const HEALTH: Kind = Kind::Other(1001);
+/// An `ext::Passed`, from our gateway.
+pub const PASSED: Kind = Kind::Other(1002);
+/// A paced sender starts a chunk only while less than this has not been reported as passed.
+pub const PACED_WINDOW: usize = 1 << 20;
 /// No id is longer, so that repeating one cannot make a frame too large.
 pub const MAX_ID: usize = 1024;
 /// The field of a head or an open that holds our `Stamp`. Only a gateway may write it.

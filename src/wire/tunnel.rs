@@ -19,22 +19,28 @@ impl pb::TunnelOpen {
 
 /// An open has no downstream payload of its own, so it travels as its tunnel's first data.
 pub fn wrap_open(open: &Frame) -> Frame {
-    let wrapper = pb::TunnelData { tunnel_id: open.id().into(), ..Default::default() };
+    let wrapper = pb::TunnelData { tunnel_id: open.id().into(), opens: true, ..Default::default() };
     Frame::new(Kind::TunnelData, &wrapper).with_data(open.fields.clone())
 }
 
-/// The data of a frame that is numbered like a wrapped open, read as one.
-fn content_as_open(frame: &Frame) -> Option<Frame> {
-    let is_first = frame.kind == Kind::TunnelData && frame.decode().is_ok_and(|data: pb::TunnelData| data.seq == 0);
-    is_first.then(|| Frame { kind: Kind::TunnelOpen, fields: frame.data.clone(), data: Bytes::new() })
+/// A frame's data, read as an open.
+fn content_as_open(frame: &Frame) -> Frame {
+    Frame { kind: Kind::TunnelOpen, fields: frame.data.clone(), data: Bytes::new() }
 }
 
-/// The open that a frame wraps, if its data names the frame's own id.
-pub fn unwrap_open(frame: &Frame) -> Option<Frame> {
-    content_as_open(frame).filter(|open| open.id() == frame.id())
+fn wrapper(frame: &Frame) -> Option<pb::TunnelData> {
+    if frame.kind == Kind::TunnelData { frame.decode().ok() } else { None }
+}
+
+/// The open that a frame wraps. Behind a gateway that does not mark opens, it is known by naming the frame's own id.
+pub fn unwrap_open(frame: &Frame, needs_mark: bool) -> Option<Frame> {
+    let wrapper = wrapper(frame).filter(|wrapper| wrapper.seq == 0 && (wrapper.opens || !needs_mark))?;
+    Some(content_as_open(frame)).filter(|open| open.id() == wrapper.tunnel_id)
 }
 
 /// Whether a receiver could take a frame for the open of this tunnel, or of another that a gateway routes.
 pub fn reads_as_open(frame: &Frame) -> bool {
-    content_as_open(frame).is_some_and(|open| open.id() == frame.id() || open.id().starts_with(WIRE_PREFIX))
+    let Some(wrapper) = wrapper(frame) else { return false };
+    let names_a_tunnel = |open: Frame| open.id() == wrapper.tunnel_id || open.id().starts_with(WIRE_PREFIX);
+    wrapper.opens || (wrapper.seq == 0 && names_a_tunnel(content_as_open(frame)))
 }

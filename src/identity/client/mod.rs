@@ -16,7 +16,7 @@ use self::verify::{Expectations, Trust};
 use super::{Node, Reporter, off_thread, read_secret, roots};
 use crate::config::{self, ClientTls, Credential, Endpoint};
 use crate::net::{self, Socket};
-use crate::wire::grpc::Channel;
+use crate::wire::channel::Channel;
 
 /// A connection to the gateway, and what to say on it.
 pub struct Dialled {

@@ -11,7 +11,7 @@ use super::source::Material;
 use super::{open, reach};
 use crate::config::Endpoint;
 use crate::identity::certificate::{KeyedChain, split_der};
-use crate::wire::grpc::Channel;
+use crate::wire::channel::Channel;
 
 pub mod pb {
     include!(concat!(env!("OUT_DIR"), "/spiffe.workload.rs"));

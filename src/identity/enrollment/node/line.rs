@@ -20,7 +20,7 @@ use crate::identity::enrollment::{
     CERTIFY, ENROLL, HEARTBEAT, HELLO, NEW_TOKEN, VERSIONS, certificate_expired, now, pb,
 };
 use crate::identity::roots::server_name;
-use crate::wire::grpc::Channel;
+use crate::wire::channel::Channel;
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(7);
 

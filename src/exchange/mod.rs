@@ -1,0 +1,3 @@
+//! The whole life of a request or a tunnel.
+
+pub use crate::wire::ext::Stage;
