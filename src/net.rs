@@ -3,6 +3,7 @@
 use std::fmt;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
 use std::pin::Pin;
 use std::str::FromStr;
 use std::sync::Arc;
@@ -16,14 +17,28 @@ use socket2::{Domain, SockRef, Type};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream, UdpSocket, UnixStream};
 
-use crate::config::Endpoint;
-
 /// How long one address has to answer before the next is tried beside it (RFC 8305).
 const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
 /// What waits in the kernel for a slow network can no longer be overtaken by a more urgent frame.
 #[cfg(target_os = "linux")]
 const MOST_UNSENT: u32 = 256 << 10;
 const BACKLOG: i32 = 4096;
+
+/// Somewhere to dial or listen.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub enum Endpoint {
+    Tcp(HostPort),
+    Unix(PathBuf),
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp(address) => address.fmt(f),
+            Self::Unix(path) => write!(f, "unix://{}", path.display()),
+        }
+    }
+}
 
 /// A name or an IP address, and a port. An IPv6 address is kept without its brackets.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]

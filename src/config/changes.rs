@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::model::{Backend, Config, EmbeddedGateway, Gateway, Grant, Initiator, Relay, Terminator};
+use super::model::{Config, EmbeddedGateway, Gateway, Grant, Initiator, Relay, Terminator};
+use crate::policy::Backend;
 
 /// Notes each of the fields that differs, under its own name or the key after `as`.
 macro_rules! compare {
@@ -32,6 +33,7 @@ impl Config {
         );
         compare!(changes, "", old, new:
             service, tenant_id, logging.level, logging.format, admin_listen as "admin.listen",
+            local_names as "initiator.allow_hosts, a route's host or the hosts file",
             audit_path as "audit.path", drain_timeout as "shutdown.drain_timeout_ms", threads as "runtime.threads",
             limits.buffer_bytes, limits.max_requests, limits.max_tunnels,
             limits.tunnel_resume_grace as "limits.tunnel_resume_grace_ms");

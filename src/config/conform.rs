@@ -3,37 +3,57 @@
 //! Serde stops at the first mismatch. What comes out of here always deserializes, so checking can go on.
 
 use std::collections::HashSet;
-use std::num::IntErrorKind;
 
 use serde_json::Value as Json;
 
+use super::environment::Env;
 use super::problem::{At, Origin};
 use super::tree::{Node, Value};
+use super::units::integer;
+use super::variables;
 
 /// `None` leaves the key to its default.
-pub fn conform(node: &Node, schema: &Json, at: &At) -> Option<Json> {
+pub fn conform(node: &Node, schema: &Json, env: Env, at: &At) -> Option<Json> {
     let form = |kind| form_of(schema, kind);
     let fitted = match &node.value {
         // A list with all its entries commented out is an empty list, not an absent one.
         Value::Null => return has_type(schema, "array").then(|| Json::Array(Vec::new())),
-        Value::Map(entries) => form("object").map(|schema| conform_map(entries, schema, at)),
-        Value::List(items) => form("array").map(|schema| conform_list(items, &schema["items"], at)),
-        Value::Scalar(text) if form("boolean").is_some() => boolean(text.trim()).map(Json::from),
-        Value::Scalar(text) if form("integer").is_some() => integer(text.trim()).map(Json::from),
-        Value::Scalar(text) => form("string").map(|_| text.as_str().into()),
+        Value::Map(entries) => form("object").map(|schema| conform_map(entries, schema, env, at)).ok_or("a section"),
+        Value::List(items) => {
+            form("array").map(|schema| conform_list(items, &schema["items"], env, at)).ok_or("a list")
+        }
+        Value::Scalar(written) => {
+            let Some(text) = variables::expand(written, env, at) else {
+                at.mute();
+                return None;
+            };
+            if text.is_empty() && !written.is_empty() && form("string").is_none() {
+                return None;
+            }
+            return conform_scalar(&text, schema).map_err(|found| mismatch(&found, schema, at)).ok();
+        }
     };
-    if fitted.is_none() {
-        let found = match &node.value {
-            Value::Map(_) => "a section".to_owned(),
-            Value::List(_) => "a list".to_owned(),
-            // Text anywhere else could be a secret.
-            Value::Scalar(text) if form("boolean").or(form("integer")).is_some() => format!("{text:?}"),
-            _ => "a single value".to_owned(),
-        };
-        at.error(format_args!("found {found}; write {}", expectation(schema)));
-        at.mute();
+    fitted.map_err(|found| mismatch(found, schema, at)).ok()
+}
+
+/// The error says what was found.
+fn conform_scalar(text: &str, schema: &Json) -> Result<Json, String> {
+    let takes = |kind| form_of(schema, kind).is_some();
+    if takes("string") {
+        Ok(text.into())
+    } else if takes("boolean") {
+        boolean(text.trim()).map(Json::from).ok_or_else(|| format!("{text:?}"))
+    } else if takes("integer") {
+        integer(text.trim()).map(Json::from).ok_or_else(|| format!("{text:?}"))
+    } else {
+        // Text anywhere else could be a secret.
+        Err("a single value".to_owned())
     }
-    fitted
+}
+
+fn mismatch(found: &str, schema: &Json, at: &At) {
+    at.error(format_args!("found {found}; write {}", expectation(schema)));
+    at.mute();
 }
 
 fn has_type(schema: &Json, kind: &str) -> bool {
@@ -49,6 +69,9 @@ fn form_of<'s>(schema: &'s Json, kind: &str) -> Option<&'s Json> {
 }
 
 fn expectation(schema: &Json) -> String {
+    if let Some(example) = schema["examples"][1].as_str() {
+        return format!("a whole number, or one with a unit, as in {example}");
+    }
     let forms = [
         ("boolean", "true or false"),
         ("integer", "a whole number, without a unit"),
@@ -68,27 +91,15 @@ fn boolean(text: &str) -> Option<bool> {
     }
 }
 
-/// The forms that Go's YAML library takes, where a leading zero means octal. It saturates.
-fn integer(text: &str) -> Option<i64> {
-    let text = text.replace('_', "").to_ascii_lowercase();
-    let prefixed = [("0x", 16), ("0o", 8), ("0b", 2), ("0", 8), ("", 10)];
-    let exact =
-        prefixed.into_iter().find_map(|(prefix, radix)| match i64::from_str_radix(text.strip_prefix(prefix)?, radix) {
-            Err(error) if *error.kind() == IntErrorKind::PosOverflow => Some(i64::MAX),
-            parsed => parsed.ok(),
-        });
-    exact.or_else(|| text.parse::<f64>().ok().filter(|number| number.fract() == 0.0).map(|number| number as i64))
-}
-
-fn conform_list(items: &[Node], schema: &Json, at: &At) -> Json {
+fn conform_list(items: &[Node], schema: &Json, env: Env, at: &At) -> Json {
     // A bad item keeps its place, so that those after it keep their numbers.
     let blank = || if has_type(schema, "object") { Json::Object(serde_json::Map::new()) } else { Json::from("") };
     let fit =
-        |(index, item): (usize, &Node)| conform(item, schema, &placed(at.item(index), item)).unwrap_or_else(blank);
+        |(index, item): (usize, &Node)| conform(item, schema, env, &placed(at.item(index), item)).unwrap_or_else(blank);
     items.iter().enumerate().map(fit).collect()
 }
 
-fn conform_map(entries: &[(String, Node)], schema: &Json, section: &At) -> Json {
+fn conform_map(entries: &[(String, Node)], schema: &Json, env: Env, section: &At) -> Json {
     let (mut fitted, mut seen) = (serde_json::Map::new(), HashSet::new());
     for (name, node) in entries {
         let at = placed(section.key(&printable(name, schema)), node);
@@ -106,7 +117,7 @@ fn conform_map(entries: &[(String, Node)], schema: &Json, section: &At) -> Json 
                 }
                 None => at.warn(format_args!("unknown key, which is ignored; {}", advice(name, schema))),
             },
-            known @ Json::Object(_) => fitted.extend(conform(node, known, &at).map(|value| (name.clone(), value))),
+            known @ Json::Object(_) => fitted.extend(conform(node, known, env, &at).map(|value| (name.clone(), value))),
             _ => {}
         }
     }

@@ -3,6 +3,8 @@
 use super::problem::{At, Origin};
 use super::raw::File;
 
+const SPIFFE_SOCKET: &str = "SPIFFE_ENDPOINT_SOCKET";
+
 /// Looks up an environment variable.
 pub type Env<'a> = &'a dyn Fn(&str) -> Option<String>;
 
@@ -25,5 +27,12 @@ pub fn apply(file: &mut File, env: Env, root: &At) {
             *value = given;
             root.key(key).set_origin(Origin::Variable(variable));
         }
+    }
+    if file.gateway.tls.spiffe_socket.trim() == "env" && !file.gateway.insecure {
+        let at = root.key("gateway.tls.spiffe_socket");
+        let unset = format!("the variable {SPIFFE_SOCKET} is not set; set it, or write the socket as unix:///path");
+        let socket = at.accept(env(SPIFFE_SOCKET).filter(|socket| !socket.trim().is_empty()).ok_or(unset));
+        file.gateway.tls.spiffe_socket = socket.unwrap_or_default();
+        at.set_origin(Origin::Variable(SPIFFE_SOCKET));
     }
 }

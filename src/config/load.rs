@@ -64,7 +64,7 @@ pub fn load(path: &Path, env: Env, purpose: Purpose) -> Loaded {
 }
 
 pub fn parse(text: &str, env: Env, purpose: Purpose) -> Loaded {
-    finish(env, purpose, |root| deserialize(text, root))
+    finish(env, purpose, |root| deserialize(text, env, root))
 }
 
 /// What `--dev` runs when there is no file.
@@ -97,7 +97,7 @@ fn read(path: &Path) -> Result<String, String> {
 }
 
 /// `None` when too little could be read to check anything more.
-fn deserialize(text: &str, root: &At) -> Option<raw::File> {
+fn deserialize(text: &str, env: Env, root: &At) -> Option<raw::File> {
     let tree = root.accept(tree::parse(text).map_err(|error| {
         let line = error.location().map(|location| location.line());
         line.inspect(|&line| root.set_origin(Origin::Line(line)));
@@ -107,7 +107,7 @@ fn deserialize(text: &str, root: &At) -> Option<raw::File> {
     if tree.more_documents {
         root.warn("only the first YAML document is read; remove the --- that ends it, or what follows");
     }
-    match conform(&tree.root, &SCHEMA, root) {
+    match conform(&tree.root, &SCHEMA, env, root) {
         Some(fitted) => root.accept(raw::File::deserialize(fitted)),
         None => Some(raw::File::default()),
     }

@@ -2,7 +2,6 @@
 //!
 //! The steps are `encoding`, `tree`, `conform` (into the `raw` types), `environment` and `resolve` (into the `model`).
 
-mod address;
 mod changes;
 mod conform;
 mod encoding;
@@ -13,13 +12,21 @@ mod problem;
 mod raw;
 mod resolve;
 mod tree;
+mod units;
+mod variables;
 
-pub use address::redact_url;
 #[cfg(fuzzing)]
 pub use encoding::decode;
 pub use load::{Loaded, Purpose, dev_defaults, load, parse};
 pub use model::*;
 pub use problem::{Problem, Severity};
+
+// A snapshot is made of these too.
+pub use crate::net::Endpoint;
+pub use crate::policy::{
+    Backend, BackendKind, BackendTlsFiles, Destination, HeaderMode, HealthCheck, HostHeader, HttpBackend, HttpUrl,
+    OnBehalfOf, Principal, Protocol, Route, TunnelBackend, TunnelTarget, redact_url,
+};
 
 #[cfg(test)]
 mod tests;

@@ -5,8 +5,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use crate::net::HostPort;
-use crate::policy::{HintRules, HostPattern, MethodRules, PathRules, Scopes, TopicRules};
+use crate::net::{Endpoint, HostPort};
+use crate::policy::{
+    BackendTlsFiles, Backends, Destination, HttpUrl, LocalNames, Principal, Protocol, Route, Scopes, SpiffeRule,
+    TopicRules,
+};
+
+/// What `unlimited` means for a time. For a size it is `u64::MAX`.
+pub const UNLIMITED_TIME: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// One immutable snapshot. A section that is absent or not enabled is `None`.
 #[derive(Debug, Clone, PartialEq)]
@@ -22,6 +28,8 @@ pub struct Config {
     pub relay: Option<Arc<Relay>>,
     pub embedded_gateway: Option<Arc<EmbeddedGateway>>,
     pub admin_listen: Option<HostPort>,
+    /// The names by which the loopback listeners may be asked for.
+    pub local_names: Arc<LocalNames>,
     pub audit_path: Option<PathBuf>,
     pub drain_timeout: Duration,
     pub limits: Limits,
@@ -97,22 +105,6 @@ pub struct NodeEnrollment {
     pub labels: Vec<(String, String)>,
 }
 
-/// Somewhere to dial or listen.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub enum Endpoint {
-    Tcp(HostPort),
-    Unix(PathBuf),
-}
-
-impl fmt::Display for Endpoint {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Tcp(address) => address.fmt(f),
-            Self::Unix(path) => write!(f, "unix://{}", path.display()),
-        }
-    }
-}
-
 #[derive(Debug, Clone, PartialEq)]
 pub struct Service {
     /// Empty for a service; otherwise the identity is an agent's.
@@ -146,7 +138,7 @@ pub enum LogFormat {
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Terminator {
-    pub backends: Vec<Arc<Backend>>,
+    pub backends: Backends,
     pub grant_lookup: Option<GrantLookup>,
 }
 
@@ -154,86 +146,7 @@ pub struct Terminator {
 pub struct GrantLookup {
     pub url: HttpUrl,
     pub api_key: Option<SecretSource>,
-}
-
-#[derive(Debug, Clone, PartialEq)]
-pub struct Backend {
-    pub name: String,
-    pub idle_timeout: Duration,
-    /// `None` admits every caller.
-    pub allow_callers: Option<TopicRules>,
-    pub require_grant: bool,
-    pub kind: BackendKind,
-}
-
-#[derive(Debug, Clone, PartialEq)]
-pub enum BackendKind {
-    Http(HttpBackend),
-    Tunnel(TunnelBackend),
-}
-
-#[derive(Debug, Clone, PartialEq)]
-pub struct HttpBackend {
-    pub url: HttpUrl,
-    pub allow_paths: PathRules,
-    pub allow_methods: MethodRules,
-    /// Lower case.
-    pub allow_upgrades: Vec<String>,
-    pub max_body_bytes: u64,
-    pub header_mode: HeaderMode,
-}
-
-/// An `http`, `https`, `unix`, `ws` or `wss` URL, taken apart.
-#[derive(Debug, Clone, PartialEq)]
-pub struct HttpUrl {
-    pub endpoint: Endpoint,
-    pub tls: bool,
-    /// The `Host` header: the URL's authority without user information, or `unix`.
-    pub host: http::HeaderValue,
-    /// For HTTP, a base path without a trailing slash, often empty. For WebSocket, the whole path and query.
-    pub path: String,
-    /// `Basic …` from the URL's user information, marked sensitive.
-    pub basic_auth: Option<http::HeaderValue>,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum HeaderMode {
-    Strict,
-    Passthrough,
-    Both,
-}
-
-#[derive(Debug, Clone, PartialEq)]
-pub struct TunnelBackend {
-    pub target: TunnelTarget,
-    pub allow_remote_hints: HintRules,
-    /// Both directions together. `u64::MAX` is no limit.
-    pub max_bytes: u64,
-    pub max_datagram_bytes: usize,
-}
-
-#[derive(Debug, Clone, PartialEq)]
-pub enum TunnelTarget {
-    Tcp(HostPort),
-    Udp(HostPort),
-    Ws(HttpUrl),
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Protocol {
-    Tcp,
-    Udp,
-    Ws,
-}
-
-impl Protocol {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Tcp => "tcp",
-            Self::Udp => "udp",
-            Self::Ws => "ws",
-        }
-    }
+    pub tls: BackendTlsFiles,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -249,39 +162,14 @@ pub struct Initiator {
 }
 
 #[derive(Debug, Clone, PartialEq)]
-pub struct Route {
-    pub host: Option<HostPattern>,
-    pub path: Option<PathRules>,
-    pub destination: Destination,
-}
-
-#[derive(Debug, Clone, PartialEq, Default)]
-pub struct Destination {
-    pub topic: String,
-    /// Empty lets the terminator choose.
-    pub backend_name: String,
-    pub on_behalf_of: Option<OnBehalfOf>,
-}
-
-#[derive(Debug, Clone, PartialEq)]
-pub struct OnBehalfOf {
-    pub grant_id: String,
-    pub subject: Principal,
-}
-
-#[derive(Debug, Clone, PartialEq)]
-pub struct Principal {
-    pub principal_type: String,
-    pub principal_id: String,
-}
-
-#[derive(Debug, Clone, PartialEq)]
 pub struct Forward {
     pub listen: HostPort,
     /// TCP or UDP.
     pub protocol: Protocol,
     pub destination: Destination,
     pub remote_hint: String,
+    /// It takes its topic from a target that is sticky.
+    pub sticky: bool,
     /// `None` leaves it to the terminator. UDP always has one.
     pub idle_timeout: Option<Duration>,
 }
@@ -313,6 +201,7 @@ pub struct ServerTls {
     pub cert_file: PathBuf,
     pub key_file: PathBuf,
     pub client_ca_file: Option<PathBuf>,
+    pub spiffe_ids: Vec<SpiffeRule>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -337,6 +226,8 @@ pub struct Grant {
 pub struct GatewayEnrollment {
     pub state_dir: PathBuf,
     pub cert_ttl: Duration,
+    /// How long after its certificate has expired a node may still renew it.
+    pub renewal_grace: Duration,
     /// The address that tokens name. `None` derives it from `listen`.
     pub advertise: Option<HostPort>,
 }

@@ -7,6 +7,8 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::units::{Size, Time};
+
 /// The configuration of proxy-sidecar.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -76,7 +78,7 @@ pub struct ClientTls {
     pub key_file: String,
     /// A program and its arguments. It prints the client's chain and key as PEM.
     pub cert_command: Vec<String>,
-    /// The SPIFFE Workload API that supplies the client certificate, as unix:///path.
+    /// The SPIFFE Workload API that supplies the client certificate, as unix:///path. env reads SPIFFE_ENDPOINT_SOCKET.
     pub spiffe_socket: String,
     /// The name to expect in the gateway's certificate. Default: the host of address.
     pub server_name: String,
@@ -141,6 +143,8 @@ pub struct GrantLookup {
     pub api_key: String,
     /// A file with a key for the admin API.
     pub api_key_path: String,
+    /// For an https URL: whom to trust, and the certificate to show.
+    pub tls: BackendTls,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -151,7 +155,7 @@ pub struct Backend {
     /// Default: http.
     #[schemars(extend("enum" = ["http", "tcp", "ws", "udp"]))]
     pub kind: String,
-    /// Required. http: http://, https:// or unix://. tcp and udp: host:port. ws: ws:// or wss://.
+    /// Required. http: http://, https://, h2c:// or unix://. tcp and udp: host:port. ws: ws:// or wss://.
     pub url: String,
     /// http: path patterns. A trailing /* after literal text is a whole subtree. Default: every path.
     pub allow_paths: Option<Vec<String>>,
@@ -159,25 +163,57 @@ pub struct Backend {
     pub allow_methods: Option<Vec<String>>,
     /// http: protocols that a request may upgrade to. Default: websocket.
     pub allow_upgrades: Option<Vec<String>>,
-    /// http: the largest request body. Default: 10485760.
-    pub max_body_bytes: i64,
+    /// http: the largest request body. Default: 10MiB. It may be unlimited.
+    pub max_body_bytes: Size,
     /// http: what happens to identity headers. Default: strict.
     #[schemars(extend("enum" = ["strict", "passthrough", "both"]))]
     pub header_mode: String,
-    /// http: the deadline of a buffered call whose caller names none; default 30000.
-    /// Tunnels: the quiet allowed; default 300000, or 60000 for udp.
-    pub idle_timeout_ms: i64,
+    /// http: send the caller's Host in place of the one in url. Default: false.
+    pub preserve_host: bool,
+    /// http: the Host to send in place of the one in url.
+    pub host_header: String,
+    /// http: the caller's headers that pass in every header_mode, such as authorization.
+    pub keep_headers: Vec<String>,
+    /// http: the deadline of a buffered call whose caller names none; default 30s.
+    /// Tunnels: the quiet allowed; default 5m, or 1m for udp. It may be unlimited.
+    pub idle_timeout_ms: Time,
     /// Tunnels: hint patterns. A hint is dialled if its pattern is *, or has a port or a ws scheme.
     /// Default: take every hint, and dial url.
     pub allow_remote_hints: Vec<String>,
-    /// Tunnels: the bytes allowed in both directions together. Default: 104857600, or no limit for udp.
-    pub max_bytes: i64,
+    /// Tunnels: the bytes allowed in both directions together. Default: 100MiB, or unlimited for udp.
+    pub max_bytes: Size,
     /// udp: the largest datagram from the caller. Default: 1400.
-    pub max_datagram_bytes: i64,
+    pub max_datagram_bytes: Size,
     /// Patterns for the verified caller's topic. Default: every caller.
     pub allow_callers: Option<Vec<String>>,
     /// Serve only calls made on behalf of someone. Default: false.
     pub require_grant: bool,
+    /// For an https or wss URL: whom to trust, and the certificate to show.
+    pub tls: BackendTls,
+    /// While it fails, this process is not ready. Not for udp. Default: no check.
+    pub health_check: Option<HealthCheck>,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct BackendTls {
+    /// PEM certificates to trust in place of the system's roots.
+    pub ca_file: String,
+    /// The name to expect in the server's certificate. Default: the host of url.
+    pub server_name: String,
+    /// The client certificate chain, as PEM. It needs key_file.
+    pub cert_file: String,
+    /// The client certificate's key, as PEM.
+    pub key_file: String,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct HealthCheck {
+    /// http: the path to GET. Default: the check only connects.
+    pub path: String,
+    /// The time between checks. Default: 5s.
+    pub interval_ms: Time,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -187,6 +223,8 @@ pub struct Initiator {
     pub enabled: bool,
     /// The HTTP port.
     pub listen: Listen,
+    /// Patterns for further names that the HTTP and admin ports answer to on loopback.
+    pub allow_hosts: Vec<String>,
     /// Where requests go when no route matches.
     pub target: Target,
     /// The first that matches a request takes it.
@@ -195,10 +233,10 @@ pub struct Initiator {
     pub forwards: Vec<Forward>,
     /// HTTP CONNECT. Routes pick the topic by host, and host:port is the hint.
     pub connect: Connect,
-    /// From the end of the upload to the response's head. Default: 30000.
-    pub timeout_ms: i64,
-    /// The quiet allowed in a body or an upgraded connection. Default: 300000.
-    pub stream_idle_timeout_ms: i64,
+    /// From the end of the upload to the response's head. Default: 30s. It may be unlimited.
+    pub timeout_ms: Time,
+    /// The quiet allowed in a body or an upgraded connection. Default: 5m. It may be unlimited.
+    pub stream_idle_timeout_ms: Time,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -217,6 +255,10 @@ pub struct Target {
     pub backend_name: String,
     /// The grant to act under.
     pub on_behalf_of: Option<OnBehalfOf>,
+    /// Keep to one instance for as long as that one serves. Default: false.
+    pub sticky: bool,
+    /// Default: initiator.timeout_ms. It may be unlimited.
+    pub timeout_ms: Time,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -226,12 +268,16 @@ pub struct Route {
     pub host: String,
     /// A path pattern, as in allow_paths. Default: every path, and CONNECT.
     pub path: String,
-    /// Where matching requests go. Default: target.topic.
+    /// Where matching requests go. $1 is what the first * of host matched. Default: target.topic.
     pub topic: String,
     /// The backend to ask for. Default: the terminator chooses.
     pub backend_name: String,
     /// The grant to act under.
     pub on_behalf_of: Option<OnBehalfOf>,
+    /// Keep to one instance for as long as that one serves. Default: the target's without a topic, else false.
+    pub sticky: Option<bool>,
+    /// Default: the target's without a topic, else initiator.timeout_ms. It may be unlimited.
+    pub timeout_ms: Time,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -248,8 +294,8 @@ pub struct Forward {
     pub remote_hint: String,
     /// The backend to ask for. Default: the terminator chooses.
     pub backend_name: String,
-    /// The quiet allowed. Default: the backend's for tcp, and 60000 for udp.
-    pub idle_timeout_ms: i64,
+    /// The quiet allowed. Default: the backend's for tcp, and 1m for udp. It may be unlimited.
+    pub idle_timeout_ms: Time,
     /// The grant to act under.
     pub on_behalf_of: Option<OnBehalfOf>,
 }
@@ -357,6 +403,17 @@ pub struct ServerTls {
     pub key_file: String,
     /// CAs for client certificates. A client's CN is its identity.
     pub client_ca_file: String,
+    /// What clients with a SPIFFE ID may claim. It needs client_ca_file.
+    pub spiffe_ids: Vec<SpiffeId>,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct SpiffeId {
+    /// A URI name, in which * stands for any text within one part. Required.
+    pub id: String,
+    /// Patterns for the identities that it may claim. $1 is what the first * of id matched. Required.
+    pub identities: Vec<String>,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -404,8 +461,10 @@ pub struct ResourceScope {
 pub struct GatewayEnrollment {
     /// The folder for the CA and the list of nodes. Required.
     pub state_dir: String,
-    /// How long a node's certificate lasts. Default: 86400000.
-    pub cert_ttl_ms: i64,
+    /// How long a node's certificate lasts. Default: 24h.
+    pub cert_ttl_ms: Time,
+    /// How long after its certificate has expired a node may still renew it, or none. Default: 30d.
+    pub renewal_grace_ms: Time,
     /// The host:port that tokens name. Default: derived from listen.
     pub advertise: String,
 }
@@ -427,21 +486,21 @@ pub struct Audit {
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Shutdown {
-    /// How long running work may take to finish. Default: 25000.
-    pub drain_timeout_ms: i64,
+    /// How long running work may take to finish. Default: 25s.
+    pub drain_timeout_ms: Time,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Limits {
-    /// All bytes that the process holds for others. At least 4194304. Default: 67108864.
-    pub buffer_bytes: i64,
+    /// All bytes that the process holds for others. At least 4MiB. Default: 64MiB.
+    pub buffer_bytes: Size,
     /// Open requests, for each of the terminator and the initiator. Default: 4096.
     pub max_requests: i64,
     /// Open tunnels, for each of the terminator and the initiator. Default: 8192.
     pub max_tunnels: i64,
-    /// How long a tunnel waits for a lost link to come back. Default: 60000.
-    pub tunnel_resume_grace_ms: i64,
+    /// How long a tunnel waits for a lost link to come back. Default: 1m.
+    pub tunnel_resume_grace_ms: Time,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]

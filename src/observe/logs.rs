@@ -16,6 +16,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::{Context, SubscriberExt};
 use tracing_subscriber::{Layer, Registry, reload};
 
+use super::escape::printable;
 use super::spool::Spool;
 use super::timestamp;
 use crate::config::{LogFormat, Logging};
@@ -186,21 +187,6 @@ impl Visit for Fields {
     fn record_bool(&mut self, field: &Field, value: bool) {
         self.add(field, value);
     }
-}
-
-/// Escapes, as JSON would, whatever could start a line, drive a terminal or reorder text.
-pub fn printable(text: &str) -> String {
-    let mut safe = String::with_capacity(text.len() + 2);
-    for character in text.chars() {
-        match character {
-            '\n' => safe.push_str("\\n"),
-            '\0'..='\x1f' | '\x7f'..='\u{9f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => {
-                let _ = write!(safe, "\\u{:04x}", u32::from(character));
-            }
-            _ => safe.push(character),
-        }
-    }
-    safe
 }
 
 #[cfg(test)]

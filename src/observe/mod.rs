@@ -2,6 +2,7 @@
 
 mod admin;
 mod audit;
+mod escape;
 mod events;
 mod logs;
 mod metrics;
@@ -18,8 +19,9 @@ use crate::limits::lock;
 
 pub use admin::serve_admin;
 pub use audit::AuditFile;
+pub use escape::{printable, printable_json};
 pub use events::*;
-pub use logs::{Logs, printable};
+pub use logs::Logs;
 pub use observer::Observer;
 #[cfg(fuzzing)]
 pub use record::trace_id;

@@ -1,5 +1,6 @@
 //! Where the rest of the process reports what it does.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::{Instant, SystemTime, UNIX_EPOCH};
 
@@ -39,6 +40,8 @@ struct State {
     /// The topic of the latest session, which is known even if the configuration names none.
     identity: Option<String>,
     draining: bool,
+    /// The backends whose health check fails, and why.
+    unhealthy: BTreeMap<String, String>,
     last_reload: Option<(SystemTime, Result<(), String>)>,
 }
 
@@ -53,7 +56,9 @@ impl State {
             Some(LinkState::Down { reason }) => Some(format!("the gateway link is down: {reason}")),
             Some(LinkState::Unused | LinkState::Up { .. }) => None,
         };
-        self.draining.then(|| "draining before it exits".into()).into_iter().chain(link).collect()
+        let backends =
+            self.unhealthy.iter().map(|(name, why)| format!("backend {name:?} fails its health check: {why}"));
+        self.draining.then(|| "draining before it exits".into()).into_iter().chain(link).chain(backends).collect()
     }
 }
 
@@ -115,6 +120,21 @@ impl Observer {
         state.link = Some(link);
     }
 
+    /// The outcome of a backend's latest health check. Its log line is the caller's to write.
+    pub fn set_backend_health(&self, backend: &str, health: Result<(), &str>) {
+        let mut state = lock(&self.state);
+        match health {
+            Err(why) if self.is_checked(backend) => state.unhealthy.insert(backend.to_owned(), why.to_owned()),
+            _ => state.unhealthy.remove(backend),
+        };
+    }
+
+    fn is_checked(&self, backend: &str) -> bool {
+        let config = self.config.load();
+        let named = config.terminator.as_ref().and_then(|terminator| terminator.backends.named(backend));
+        named.is_some_and(|backend| backend.health_check.is_some())
+    }
+
     pub fn set_draining(&self) {
         lock(&self.state).draining = true;
     }
@@ -122,7 +142,9 @@ impl Observer {
     /// Counts a reload and shows it in the status. Its log line is the caller's to write.
     pub fn reloaded(&self, result: Result<(), &str>) {
         self.metrics.reloaded(result.is_ok());
-        lock(&self.state).last_reload = Some((SystemTime::now(), result.map_err(String::from)));
+        let mut state = lock(&self.state);
+        state.unhealthy.retain(|backend, _| self.is_checked(backend));
+        state.last_reload = Some((SystemTime::now(), result.map_err(String::from)));
     }
 
     pub fn sample_with(&self, levels: Source<Levels>) {

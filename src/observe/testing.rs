@@ -20,6 +20,7 @@ pub fn serving(names: &[&str]) -> Config {
         let url = HttpUrl {
             endpoint: Endpoint::Tcp("backend:443".parse().unwrap()),
             tls: true,
+            h2c: false,
             host: HeaderValue::from_static("backend"),
             path: "/base".into(),
             basic_auth: Some(HeaderValue::from_static("Basic hunter2")),
@@ -31,9 +32,18 @@ pub fn serving(names: &[&str]) -> Config {
             allow_upgrades: Vec::new(),
             max_body_bytes: 1,
             header_mode: HeaderMode::Strict,
+            host: HostHeader::OfUrl,
+            keep_headers: Vec::new(),
         });
-        let (name, idle_timeout) = (name.to_string(), Duration::ZERO);
-        Arc::new(Backend { name, idle_timeout, allow_callers: None, require_grant: false, kind })
+        Arc::new(Backend {
+            name: name.to_string(),
+            idle_timeout: Duration::ZERO,
+            allow_callers: None,
+            require_grant: false,
+            tls: BackendTlsFiles::default(),
+            health_check: Some(HealthCheck { path: None, interval: UNLIMITED_TIME }),
+            kind,
+        })
     };
     Config {
         gateway: None,
@@ -45,6 +55,7 @@ pub fn serving(names: &[&str]) -> Config {
         relay: None,
         embedded_gateway: None,
         admin_listen: None,
+        local_names: Arc::default(),
         audit_path: None,
         drain_timeout: Duration::ZERO,
         limits: Limits::default(),

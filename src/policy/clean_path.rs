@@ -69,6 +69,10 @@ impl<'a> CleanPath<'a> {
     pub fn path(&self) -> &str {
         &self.target[..self.path_len]
     }
+
+    pub(super) fn segments(&self) -> impl Iterator<Item = &[u8]> {
+        self.path().as_bytes().split(|&byte| byte == b'/').skip(1)
+    }
 }
 
 /// In a path and in a query alike.

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
-use crate::config::HeaderMode;
+use super::backend::HeaderMode;
 use crate::wire::authority::ON_BEHALF_OF;
 use crate::wire::pb::MapEntry;
 
@@ -153,6 +153,12 @@ impl Stamps {
 pub fn is_stamp(name: &[u8]) -> bool {
     let starts = |prefix: &[u8]| name.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix));
     starts(b"x-auth-") || starts(b"x-aether-")
+}
+
+/// Whether a backend could take a header of this name for a gateway's word on who is calling.
+pub fn is_identity(name: &HeaderName) -> bool {
+    let folded = name.as_str().replace(|letter: char| !letter.is_ascii_alphanumeric(), "-");
+    folded.starts_with("x-aether-") || SPELLINGS.iter().any(|(_, stamp)| stamp.as_str() == folded)
 }
 
 /// Whether a caller's own header may reach a backend. CGI-style servers read `X_Auth_User` as `X-Auth-User`.

@@ -1,11 +1,12 @@
 //! A tunnel's remote hint: a label that picks a backend, or an address to dial.
 
+use super::address::{Protocol, TunnelTarget};
 use super::clean_path::CleanPath;
 use super::glob::Glob;
 use super::host::{HostGlob, is_numeric, port_glob, split_port};
 use super::path_rules::PathRule;
 use super::rule_list::RuleList;
-use crate::config::{Endpoint, Protocol, TunnelTarget};
+use crate::net::Endpoint;
 
 /// What a caller asked for, parsed once. What is matched is what is dialled.
 pub(super) struct Hint<'a> {

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
+use super::captures;
 use super::glob::Glob;
 use super::rule_list::RuleList;
 
@@ -28,6 +29,17 @@ impl HostPattern {
         let host = in_brackets(host).unwrap_or(host);
         let port = port.filter(|port| !port.is_empty()).unwrap_or("80");
         self.0.iter().any(|(hosts, ports)| hosts.matches(host) && ports.as_ref().is_none_or(|glob| glob.matches(port)))
+    }
+
+    /// The pattern without its port.
+    pub(super) fn name_pattern(&self) -> Cow<'_, str> {
+        canonical(split_port(&self.patterns()[0]).0)
+    }
+
+    /// The template, with what each `*` matched in the host's name. That is in lower case.
+    pub(super) fn fill(&self, template: &str, host_header: &str) -> Option<String> {
+        let name = canonical(split_port(host_header).0);
+        captures::fill(template, &captures::capture(&self.name_pattern(), &name)?)
     }
 }
 
@@ -83,7 +95,7 @@ impl HostGlob {
     }
 }
 
-fn canonical(host: &str) -> Cow<'_, str> {
+pub(super) fn canonical(host: &str) -> Cow<'_, str> {
     let host = host.strip_suffix('.').unwrap_or(host);
     match host.parse::<Ipv6Addr>() {
         Ok(address) => Cow::Owned(address.to_string()),

@@ -1,24 +1,38 @@
-//! Paths, hints, scopes and identity headers. No I/O.
+//! Every rule, with its own types: backends, routes, paths, hints, scopes and identity headers. No I/O, no clock.
 
+pub mod address;
+mod backend;
+mod captures;
 mod clean_path;
 mod glob;
 pub mod headers;
 mod hints;
 mod host;
+mod local_names;
 mod methods;
+mod path_index;
 mod path_rules;
+mod route;
 mod rule_list;
 mod scopes;
 mod select;
+mod spiffe;
 mod topics;
 
+pub use address::{HttpUrl, Protocol, TunnelTarget, redact_url};
+pub use backend::{
+    Backend, BackendKind, BackendTlsFiles, HeaderMode, HealthCheck, HostHeader, HttpBackend, TunnelBackend,
+};
 pub use clean_path::{CleanPath, percent_decode};
 pub use hints::HintRules;
 pub use host::HostPattern;
+pub use local_names::{LocalNames, REBOUND};
 pub use methods::MethodRules;
 pub use path_rules::PathRules;
+pub use route::{Destination, OnBehalfOf, Principal, Route, Routed, check_captures, choose_route, route};
 pub use scopes::Scopes;
-pub use select::{Refusal, judge_http, route, select_http, select_tunnel};
+pub use select::{Backends, Refusal, judge_http, select_http, select_tunnel};
+pub use spiffe::{SpiffeRule, spiffe_identities};
 pub use topics::{TopicRules, canonical_topic, valid_segment};
 
 #[cfg(test)]

@@ -26,6 +26,10 @@ impl PathRules {
         self.0.iter().any(|rule| rule.admits(path))
     }
 
+    pub(super) fn rules(&self) -> impl Iterator<Item = &PathRule> {
+        self.0.iter()
+    }
+
     /// The first pattern that admits the path.
     pub fn admitting(&self, path: &CleanPath) -> Option<&str> {
         self.0.iter().position(|rule| rule.admits(path)).map(|index| self.patterns()[index].as_str())
@@ -72,8 +76,16 @@ impl PathRule {
         Ok(Self { segments, extent })
     }
 
+    /// The segments before the first wildcard, with their escapes in upper case.
+    pub fn literal_start(&self) -> impl Iterator<Item = &[u8]> {
+        self.segments.iter().map_while(|segment| match segment {
+            Segment::Literal(literal) => Some(literal.as_slice()),
+            Segment::Wild(_) => None,
+        })
+    }
+
     pub fn admits(&self, path: &CleanPath) -> bool {
-        let mut given = path.path().as_bytes().split(|&byte| byte == b'/').skip(1).peekable();
+        let mut given = path.segments().peekable();
         let matched = self
             .segments
             .iter()
@@ -129,7 +141,7 @@ impl Segment {
 }
 
 /// `%2f` and `%2F` are the same to every server.
-fn upper_case_escapes(text: &[u8]) -> impl Iterator<Item = u8> {
+pub(super) fn upper_case_escapes(text: &[u8]) -> impl Iterator<Item = u8> {
     let in_escape = |at: usize| text[at.saturating_sub(2)..at].contains(&b'%');
     text.iter().enumerate().map(move |(at, byte)| if in_escape(at) { byte.to_ascii_uppercase() } else { *byte })
 }

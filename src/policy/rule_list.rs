@@ -35,7 +35,7 @@ impl<Rule> RuleList<Rule> {
 }
 
 fn trimmed(patterns: &[impl AsRef<str>]) -> Vec<String> {
-    patterns.iter().map(|pattern| pattern.as_ref().trim().to_owned()).collect()
+    patterns.iter().map(|pattern| pattern.as_ref().trim_ascii().to_owned()).collect()
 }
 
 impl<Rule> Default for RuleList<Rule> {

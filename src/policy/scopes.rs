@@ -2,12 +2,12 @@
 
 use std::borrow::Cow;
 
+use super::address::Protocol;
 use super::clean_path::CleanPath;
 use super::glob::Glob;
 use super::hints::{Hint, HintRule};
 use super::path_rules::PathRule;
 use super::rule_list::RuleList;
-use crate::config::Protocol;
 
 /// An empty list allows everything. Otherwise one entry must match.
 #[derive(Debug, Clone, PartialEq, Default)]

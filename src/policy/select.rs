@@ -1,12 +1,19 @@
-//! Which backend serves a request or a tunnel, and which route takes it there.
+//! Which backend serves a request or a tunnel.
 
+use std::collections::HashMap;
 use std::fmt;
+use std::ops::Deref;
 use std::sync::Arc;
 
+use super::address::{Protocol, TunnelTarget, redact_url};
+use super::backend::{Backend, BackendKind, HttpBackend, TunnelBackend};
 use super::clean_path::CleanPath;
 use super::hints::Hint;
-use crate::config::{Backend, BackendKind, Destination, HttpBackend, Protocol, Route, TunnelBackend, TunnelTarget};
+use super::path_index::PathIndex;
 use crate::failure::{Failure, FailureKind};
+
+/// How many backends a refusal names.
+const MAX_NAMED: usize = 8;
 
 /// Why one backend does not serve a request.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -35,7 +42,7 @@ pub fn judge_http<'c>(
     path: &CleanPath,
 ) -> Result<&'c HttpBackend, Refusal> {
     match &backend.kind {
-        _ if !is_candidate(backend, backend_name) => Err(Refusal::NotNamed),
+        _ if !backend_name.is_empty() && backend.name != backend_name => Err(Refusal::NotNamed),
         BackendKind::Tunnel(_) => Err(Refusal::NotHttp),
         BackendKind::Http(http) if !http.allow_paths.admits(path) => Err(Refusal::Path),
         BackendKind::Http(http) if !http.allow_methods.admits(method) => Err(Refusal::Method),
@@ -43,77 +50,196 @@ pub fn judge_http<'c>(
     }
 }
 
-fn is_candidate(backend: &Backend, backend_name: &str) -> bool {
-    backend_name.is_empty() || backend.name == backend_name
+/// A terminator's backends in the order of the file, indexed so that a choice need not look at them all.
+#[derive(Default, Clone)]
+pub struct Backends {
+    list: Vec<Arc<Backend>>,
+    by_name: HashMap<String, usize>,
+    by_path: PathIndex,
+    /// The places of each protocol's backends. `None` is HTTP.
+    by_kind: HashMap<Option<Protocol>, Vec<usize>>,
+    largest_body: u64,
 }
 
-/// The first backend that admits the request. With a `backend_name`, no other is tried.
+impl FromIterator<Arc<Backend>> for Backends {
+    fn from_iter<I: IntoIterator<Item = Arc<Backend>>>(backends: I) -> Self {
+        let mut all = Self::default();
+        for (place, backend) in backends.into_iter().enumerate() {
+            if let BackendKind::Http(http) = &backend.kind {
+                all.largest_body = all.largest_body.max(http.max_body_bytes);
+                for rule in http.allow_paths.rules() {
+                    all.by_path.add(rule, place);
+                }
+            }
+            all.by_kind.entry(backend.protocol()).or_default().push(place);
+            all.by_name.insert(backend.name.clone(), place);
+            all.list.push(backend);
+        }
+        all
+    }
+}
+
+impl Backends {
+    pub fn named(&self, name: &str) -> Option<&Arc<Backend>> {
+        self.by_name.get(name).map(|&place| &self.list[place])
+    }
+
+    /// The highest `max_body_bytes`.
+    pub fn largest_body(&self) -> u64 {
+        self.largest_body
+    }
+
+    /// The first backend that admits the request. With a `backend_name`, no other is tried.
+    pub fn select_http(
+        &self,
+        backend_name: &str,
+        method: &str,
+        path: &CleanPath,
+    ) -> Result<(&Arc<Backend>, &HttpBackend), Failure> {
+        let admitting = |&place: &usize| Some((place, judge_http(&self.list[place], "", method, path).ok()?));
+        let chosen = match backend_name {
+            "" => {
+                let first_of_each =
+                    self.by_path.along(path.segments()).filter_map(|places| places.iter().find_map(admitting));
+                first_of_each.min_by_key(|(place, _)| *place)
+            }
+            name => self.by_name.get(name).and_then(admitting),
+        };
+        match chosen {
+            Some((place, http)) => Ok((&self.list[place], http)),
+            None => Err(self.refuse_http(backend_name, method, path)),
+        }
+    }
+
+    fn refuse_http(&self, backend_name: &str, method: &str, path: &CleanPath) -> Failure {
+        let why = match (self.candidates(None, backend_name), backend_name) {
+            ([], "") => "this terminator has no http backend".to_owned(),
+            ([], name) => format!("no http backend is named {:?}", shortened(name)),
+            (places, _) => self.describe(places, "; ", |backend| match judge_http(backend, "", method, path) {
+                Err(refusal) => format!("{:?}: {refusal}", backend.name),
+                Ok(_) => format!("{:?}", backend.name),
+            }),
+        };
+        let (method, path) = (shortened(method), shortened(path.path()));
+        FailureKind::AclDenied.because(format_args!("no backend admits {} {path} ({why})", method.escape_debug()))
+    }
+
+    /// The first backend of the protocol that takes the hint, and what to dial.
+    pub fn select_tunnel(
+        &self,
+        backend_name: &str,
+        protocol: Protocol,
+        hint: &str,
+    ) -> Result<(&Arc<Backend>, &TunnelBackend, TunnelTarget), Failure> {
+        let parsed = Hint::new(protocol, hint);
+        let chosen = self.tunnels(protocol, backend_name).find_map(|(backend, tunnel)| {
+            Some((backend, tunnel, tunnel.allow_remote_hints.target(&parsed, &tunnel.target)?.clone()))
+        });
+        let Some((backend, tunnel, target)) = chosen else {
+            return Err(self.refuse_tunnel(backend_name, protocol, hint));
+        };
+        // A backend that takes every hint leaves the name of another to that one.
+        let yields = backend_name.is_empty() && !hint.is_empty() && tunnel.allow_remote_hints.patterns().is_empty();
+        if yields && let Some((named, its_tunnel)) = self.tunnels(protocol, hint).next() {
+            return Ok((named, its_tunnel, its_tunnel.target.clone()));
+        }
+        Ok((backend, tunnel, target))
+    }
+
+    fn refuse_tunnel(&self, backend_name: &str, protocol: Protocol, hint: &str) -> Failure {
+        let kind = protocol.name();
+        FailureKind::AclDenied.because(match self.candidates(Some(protocol), backend_name) {
+            _ if !self.by_kind.contains_key(&Some(protocol)) => {
+                format!("{kind} tunnels are not implemented by this terminator: it has no {kind} backend")
+            }
+            [] => format!("no {kind} backend is named {:?}", shortened(backend_name)),
+            places => {
+                let names = self.describe(places, ", ", |backend| format!("{:?}", backend.name));
+                format!("the hint {:?} is not in the allow_remote_hints of [{names}]", shortened(&redact_url(hint)))
+            }
+        })
+    }
+
+    /// The places of the backends of one kind, or only of the one that is named.
+    fn candidates(&self, protocol: Option<Protocol>, backend_name: &str) -> &[usize] {
+        if backend_name.is_empty() {
+            return self.by_kind.get(&protocol).map_or(&[], Vec::as_slice);
+        }
+        let named = self.by_name.get(backend_name).filter(|&&place| self.list[place].protocol() == protocol);
+        named.map_or(&[], std::slice::from_ref)
+    }
+
+    fn tunnels<'c>(
+        &'c self,
+        protocol: Protocol,
+        backend_name: &str,
+    ) -> impl Iterator<Item = (&'c Arc<Backend>, &'c TunnelBackend)> + use<'c> {
+        let backends = self.candidates(Some(protocol), backend_name).iter().map(|&place| &self.list[place]);
+        backends.filter_map(|backend| match &backend.kind {
+            BackendKind::Tunnel(tunnel) => Some((backend, tunnel)),
+            BackendKind::Http(_) => None,
+        })
+    }
+
+    fn describe(&self, places: &[usize], separator: &str, one: impl Fn(&Backend) -> String) -> String {
+        let mut parts: Vec<_> = places.iter().take(MAX_NAMED).map(|&place| one(&self.list[place])).collect();
+        if places.len() > MAX_NAMED {
+            parts.push(format!("and {} more", places.len() - MAX_NAMED));
+        }
+        parts.join(separator)
+    }
+}
+
+impl Deref for Backends {
+    type Target = [Arc<Backend>];
+
+    fn deref(&self) -> &Self::Target {
+        &self.list
+    }
+}
+
+impl<'c> IntoIterator for &'c Backends {
+    type Item = &'c Arc<Backend>;
+    type IntoIter = std::slice::Iter<'c, Arc<Backend>>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.list.iter()
+    }
+}
+
+impl PartialEq for Backends {
+    fn eq(&self, other: &Self) -> bool {
+        self.list == other.list
+    }
+}
+
+impl fmt::Debug for Backends {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.list.fmt(f)
+    }
+}
+
 pub fn select_http<'c>(
     backends: &'c [Arc<Backend>],
     backend_name: &str,
     method: &str,
     path: &CleanPath,
 ) -> Result<(&'c Arc<Backend>, &'c HttpBackend), Failure> {
-    let verdicts = || backends.iter().map(|backend| (backend, judge_http(backend, backend_name, method, path)));
-    verdicts().find_map(|(backend, verdict)| Some((backend, verdict.ok()?))).ok_or_else(|| {
-        let refusals: Vec<_> = verdicts()
-            .filter_map(|(backend, verdict)| match verdict {
-                Err(refusal @ (Refusal::Method | Refusal::Path)) => Some(format!("{:?}: {refusal}", backend.name)),
-                _ => None,
-            })
-            .collect();
-        let why = match backend_name {
-            _ if !refusals.is_empty() => refusals.join("; "),
-            "" => "this terminator has no http backend".to_owned(),
-            name => format!("no http backend is named {name:?}"),
-        };
-        let (method, path) = (shortened(method), shortened(path.path()));
-        FailureKind::AclDenied.because(format_args!("no backend admits {} {path} ({why})", method.escape_debug()))
-    })
+    let admitting = |backend: &'c Arc<Backend>| Some((backend, judge_http(backend, backend_name, method, path).ok()?));
+    let refuse = || backends.iter().cloned().collect::<Backends>().refuse_http(backend_name, method, path);
+    backends.iter().find_map(admitting).ok_or_else(refuse)
 }
 
-/// The first backend of the protocol that takes the hint, and what to dial.
 pub fn select_tunnel<'c>(
-    backends: &'c [Arc<Backend>],
+    backends: &'c Backends,
     backend_name: &str,
     protocol: Protocol,
     hint: &str,
 ) -> Result<(&'c Arc<Backend>, &'c TunnelBackend, TunnelTarget), Failure> {
-    let of_protocol = || {
-        backends.iter().filter_map(|backend| match &backend.kind {
-            BackendKind::Tunnel(tunnel) if tunnel.target.protocol() == protocol => Some((backend, tunnel)),
-            _ => None,
-        })
-    };
-    let candidates = || of_protocol().filter(|(backend, _)| is_candidate(backend, backend_name));
-    let parsed = Hint::new(protocol, hint);
-    let chosen = candidates().find_map(|(backend, tunnel)| {
-        Some((backend, tunnel, tunnel.allow_remote_hints.target(&parsed, &tunnel.target)?.clone()))
-    });
-    chosen.ok_or_else(|| {
-        let kind = protocol.name();
-        let names: Vec<_> = candidates().map(|(backend, _)| &backend.name).collect();
-        FailureKind::AclDenied.because(if of_protocol().next().is_none() {
-            format!("{kind} tunnels are not implemented by this terminator: it has no {kind} backend")
-        } else if names.is_empty() {
-            format!("no {kind} backend is named {backend_name:?}")
-        } else {
-            let hint = crate::config::redact_url(hint);
-            format!("the hint {:?} is not in the allow_remote_hints of {names:?}", shortened(&hint))
-        })
-    })
+    backends.select_tunnel(backend_name, protocol, hint)
 }
 
 /// A reason has a limit, and the caller's text must leave room in it for the rule.
 fn shortened(text: &str) -> &str {
     &text[..text.floor_char_boundary(256)]
-}
-
-/// The first route that matches. A CONNECT has no path, so no route with a path rule matches it.
-pub fn route<'c>(routes: &'c [Route], host: &str, path: Option<&CleanPath>) -> Option<&'c Destination> {
-    let matches = |route: &&Route| {
-        route.host.as_ref().is_none_or(|pattern| pattern.matches(host))
-            && route.path.as_ref().is_none_or(|rules| path.is_some_and(|path| rules.admits(path)))
-    };
-    routes.iter().find(matches).map(|route| &route.destination)
 }

@@ -53,7 +53,6 @@ impl TopicRules {
     }
 
     pub fn matches(&self, topic: &str) -> bool {
-        let topic = topic.trim();
         !topic.is_empty()
             && self.0.iter().flatten().any(|form| match form {
                 Form::StartsWith(stem) => topic.starts_with(stem),

@@ -62,8 +62,14 @@ mod tests {
     #[test]
     fn only_locations_under_the_backends_url_resolve() {
         let endpoint = Endpoint::Tcp("app:80".parse().unwrap());
-        let url =
-            HttpUrl { endpoint, tls: false, host: "app".parse().unwrap(), path: "/base".into(), basic_auth: None };
+        let url = HttpUrl {
+            endpoint,
+            tls: false,
+            h2c: false,
+            host: "app".parse().unwrap(),
+            path: "/base".into(),
+            basic_auth: None,
+        };
         for (location, expected) in [
             ("/base/x?y#z", Some("/x?y")),
             ("http://APP/base/x", Some("/x")),

@@ -4,24 +4,25 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use time::OffsetDateTime;
-use time::format_description::well_known::Rfc3339;
+use ::time::OffsetDateTime;
+use ::time::format_description::well_known::Rfc3339;
 
-use super::gateway::key_pair;
+use super::amounts::{time, time_or_word};
 use super::listeners::Listeners;
-use super::values::{address, each, given, millis, path, principal, required, required_header_text, rules, secret};
-use crate::config::address::remote;
+use super::values::{address, each, given, key_pair, path, principal, required, required_header_text, rules, secret};
 use crate::config::model::{ApiKey, EmbeddedGateway, GatewayEnrollment, Grant, ServerTls};
 use crate::config::problem::At;
 use crate::config::raw;
-use crate::policy::{Scopes, TopicRules};
+use crate::policy::address::remote;
+use crate::policy::{Scopes, SpiffeRule, TopicRules};
 
+const DAY: Duration = Duration::from_secs(24 * 3600);
 const MAX_ACCESS_LEVEL: i32 = 50;
 
 pub fn resolve(raw: &raw::EmbeddedGateway, at: &At, listeners: &mut Listeners) -> EmbeddedGateway {
     let listen_at = at.key("listen");
     let listen = given(&raw.listen).and_then(|text| listeners.tcp(&listen_at, text));
-    let raw::ServerTls { cert_file, key_file, client_ca_file } = &raw.tls;
+    let raw::ServerTls { cert_file, key_file, client_ca_file, spiffe_ids } = &raw.tls;
     let has_tls = [cert_file, key_file, client_ca_file].into_iter().any(|file| given(file).is_some());
     if raw.enrollment.is_some() {
         required(&listen_at, &raw.listen, "the host:port on which nodes enroll");
@@ -40,6 +41,11 @@ pub fn resolve(raw: &raw::EmbeddedGateway, at: &At, listeners: &mut Listeners) -
         }
     }
     let key_pair = has_tls.then(|| key_pair(&at.key("tls"), cert_file, key_file)).flatten();
+    if !spiffe_ids.is_empty() && given(client_ca_file).is_none() {
+        at.key("tls.spiffe_ids")
+            .error("no client's certificate could be checked; set client_ca_file to the trust bundle");
+    }
+    let spiffe_ids = each(&at.key("tls.spiffe_ids"), spiffe_ids, spiffe_rule);
     let mut ids = HashSet::new();
     EmbeddedGateway {
         listen,
@@ -47,11 +53,22 @@ pub fn resolve(raw: &raw::EmbeddedGateway, at: &At, listeners: &mut Listeners) -
             cert_file,
             key_file,
             client_ca_file: path(client_ca_file),
+            spiffe_ids,
         }),
         api_keys: each(&at.key("api_keys"), &raw.api_keys, api_key),
         grants: each(&at.key("grants"), &raw.grants, |raw, at| grant(raw, at, &mut ids).map(Arc::new)),
         enrollment: raw.enrollment.as_ref().and_then(|raw| enrollment(raw, &at.key("enrollment"))),
     }
+}
+
+fn spiffe_rule(raw: &raw::SpiffeId, at: &At) -> Option<SpiffeRule> {
+    let identities = at.key("identities");
+    if raw.identities.is_empty() {
+        identities.error("this is required; list what the ID may claim, as in [\"sv::$1::*\"]");
+    }
+    let id = required(&at.key("id"), &raw.id, "a SPIFFE ID, such as spiffe://example.org/ns/shop/sa/*")?;
+    at.key("id").accept(SpiffeRule::check_id(id))?;
+    rules(&identities, &raw.identities, |patterns| SpiffeRule::new(id, patterns))
 }
 
 fn api_key(raw: &raw::ApiKey, at: &At) -> Option<ApiKey> {
@@ -108,13 +125,15 @@ fn timestamp(text: &str) -> Result<SystemTime, String> {
 fn enrollment(raw: &raw::GatewayEnrollment, at: &At) -> Option<GatewayEnrollment> {
     let advertise =
         given(&raw.advertise).and_then(|text| address(&at.key("advertise"), text, |text| remote(text, None)));
-    let cert_ttl = millis(raw.cert_ttl_ms).unwrap_or(Duration::from_secs(24 * 3600));
+    let cert_ttl = time(&at.key("cert_ttl_ms"), &raw.cert_ttl_ms).unwrap_or(DAY);
+    let renewal_grace = time_or_word(&at.key("renewal_grace_ms"), &raw.renewal_grace_ms, "none", Duration::ZERO);
     if cert_ttl < Duration::from_secs(1) {
-        at.key("cert_ttl_ms").error("this is in milliseconds, and too short to renew in; write 1000 or more");
+        at.key("cert_ttl_ms").error("this is too short to renew in; write 1s or more (a bare number is milliseconds)");
     }
     Some(GatewayEnrollment {
         state_dir: required(&at.key("state_dir"), &raw.state_dir, "a folder for the CA and the nodes")?.into(),
         cert_ttl,
+        renewal_grace: renewal_grace.unwrap_or(30 * DAY),
         advertise,
     })
 }

@@ -1,15 +1,13 @@
 //! The `gateway` section.
 
-use std::path::PathBuf;
-
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use rustls::pki_types::ServerName;
 
-use super::values::{address, each, given, path, required, secret};
-use crate::config::model::{CertificateSource, ClientTls, Credential, Endpoint, Gateway, NodeEnrollment};
+use super::values::{address, each, given, key_pair, path, required, secret, server_name};
+use crate::config::model::{CertificateSource, ClientTls, Credential, Gateway, NodeEnrollment};
 use crate::config::problem::At;
 use crate::config::raw;
+use crate::net::Endpoint;
 
 pub fn resolve(raw: &raw::Gateway, at: &At) -> Gateway {
     let enrolled = raw.enrollment.is_some();
@@ -56,14 +54,10 @@ fn enrollment(raw: &raw::NodeEnrollment, at: &At) -> Option<NodeEnrollment> {
 }
 
 fn tls(raw: &raw::ClientTls, at: &At) -> ClientTls {
-    let server_name = given(&raw.server_name);
-    if let Some(name) = server_name.filter(|name| ServerName::try_from(*name).is_err()) {
-        at.key("server_name").error(format_args!("{name:?} is not valid: write a DNS name or an IP address, no port"));
-    }
     ClientTls {
         ca_file: path(&raw.ca_file),
         certificate: certificate(raw, at),
-        server_name: server_name.map(str::to_owned),
+        server_name: server_name(&at.key("server_name"), &raw.server_name),
         allowed_sans: each(&at.key("allowed_sans"), &raw.allowed_sans, |name, at| {
             required(at, name, "a DNS name, an IP address or a URI").map(str::to_owned)
         }),
@@ -96,10 +90,4 @@ fn certificate(raw: &raw::ClientTls, at: &At) -> Option<CertificateSource> {
         at.error("the client certificate has two sources; keep one of cert_file, cert_command and spiffe_socket");
     }
     first
-}
-
-pub fn key_pair(at: &At, cert_file: &str, key_file: &str) -> Option<(PathBuf, PathBuf)> {
-    let cert_file = required(&at.key("cert_file"), cert_file, "the PEM certificate that goes with key_file");
-    let key_file = required(&at.key("key_file"), key_file, "the PEM key that goes with cert_file");
-    Some((cert_file?.into(), key_file?.into()))
 }

@@ -3,14 +3,22 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::amounts::time_limit;
 use super::listeners::Listeners;
-use super::values::{choice, each, given, millis, principal, required, required_header_text};
-use crate::config::model::{Destination, Forward, Initiator, OnBehalfOf, Protocol, Route};
+use super::values::{choice, each, given, principal, required, required_header_text};
+use crate::config::model::{Forward, Initiator};
 use crate::config::problem::At;
 use crate::config::raw;
-use crate::policy::{HostPattern, PathRules};
+use crate::policy::{Destination, HostPattern, OnBehalfOf, PathRules, Protocol, Route, check_captures};
 
 const A_TOPIC: &str = "the service to reach, such as sv::billing";
+
+/// What a route or a forward gets where it says nothing.
+struct Defaults<'r> {
+    target: &'r raw::Target,
+    timeout: Duration,
+    target_timeout: Duration,
+}
 
 pub fn resolve(raw: &raw::Initiator, at: &At, listeners: &mut Listeners) -> Initiator {
     let target = &raw.target;
@@ -21,32 +29,53 @@ pub fn resolve(raw: &raw::Initiator, at: &At, listeners: &mut Listeners) -> Init
     if serves_http && !has_routes && !needs_target {
         at.key("target.topic").warn("the HTTP port will refuse every request; set this or routes, or remove listen");
     }
-    let mut routes = each(&at.key("routes"), &raw.routes, |raw, at| route(raw, &target.topic, at));
+    let timeout = time_limit(&at.key("timeout_ms"), &raw.timeout_ms).unwrap_or(Duration::from_secs(30));
+    let target_timeout = time_limit(&at.key("target.timeout_ms"), &target.timeout_ms).unwrap_or(timeout);
+    let defaults = Defaults { target, timeout, target_timeout };
+    let mut routes = each(&at.key("routes"), &raw.routes, |raw, at| route(raw, &defaults, at));
     if needs_target || given(&target.topic).is_some() {
         let destination = destination(&target.topic, "", &target.backend_name, &target.on_behalf_of, &at.key("target"));
-        routes.push(Route { host: None, path: None, destination });
+        refuse_captures(&target.topic, &at.key("target.topic"));
+        routes.push(Route { host: None, path: None, destination, timeout: target_timeout, sticky: target.sticky });
     }
     let bind = given(&raw.listen.bind).unwrap_or("localhost:8888");
     Initiator {
         listen: serves_http.then(|| listeners.tcp(&at.key("listen.bind"), bind)).flatten(),
         routes,
-        forwards: each(&at.key("forwards"), &raw.forwards, |raw, at| forward(raw, &target.topic, at, listeners)),
+        forwards: each(&at.key("forwards"), &raw.forwards, |raw, at| forward(raw, target, at, listeners)),
         connect: raw.connect.enabled,
-        timeout: millis(raw.timeout_ms).unwrap_or(Duration::from_secs(30)),
-        stream_idle_timeout: millis(raw.stream_idle_timeout_ms).unwrap_or(Duration::from_secs(300)),
+        timeout,
+        stream_idle_timeout: time_limit(&at.key("stream_idle_timeout_ms"), &raw.stream_idle_timeout_ms)
+            .unwrap_or(Duration::from_secs(300)),
     }
 }
 
-fn route(raw: &raw::Route, default_topic: &str, at: &At) -> Option<Route> {
+fn route(raw: &raw::Route, defaults: &Defaults, at: &At) -> Option<Route> {
+    let host = given(&raw.host).map(|pattern| at.key("host").accept(HostPattern::new(pattern)));
+    if host != Some(None) {
+        at.key("topic").accept(check_captures(host.as_ref().and_then(Option::as_ref), &raw.topic));
+    }
+    let follows_target = given(&raw.topic).is_none();
+    let default_timeout = if follows_target { defaults.target_timeout } else { defaults.timeout };
     Some(Route {
-        host: given(&raw.host).and_then(|pattern| at.key("host").accept(HostPattern::new(pattern))),
+        host: host.flatten(),
         path: given(&raw.path).and_then(|pattern| at.key("path").accept(PathRules::new(&[pattern]))),
-        destination: destination(&raw.topic, default_topic, &raw.backend_name, &raw.on_behalf_of, at),
+        destination: destination(&raw.topic, &defaults.target.topic, &raw.backend_name, &raw.on_behalf_of, at),
+        timeout: time_limit(&at.key("timeout_ms"), &raw.timeout_ms).unwrap_or(default_timeout),
+        sticky: raw.sticky.unwrap_or(follows_target && defaults.target.sticky),
     })
 }
 
-fn forward(raw: &raw::Forward, default_topic: &str, at: &At, listeners: &mut Listeners) -> Option<Arc<Forward>> {
-    let destination = destination(&raw.topic, default_topic, &raw.backend_name, &raw.on_behalf_of, at);
+fn refuse_captures(topic: &str, at: &At) {
+    if check_captures(None, topic).is_err() {
+        at.error("$1 and the like are what * matched in a route's host; move this topic to a route with such a host");
+    }
+}
+
+fn forward(raw: &raw::Forward, target: &raw::Target, at: &At, listeners: &mut Listeners) -> Option<Arc<Forward>> {
+    let destination = destination(&raw.topic, &target.topic, &raw.backend_name, &raw.on_behalf_of, at);
+    refuse_captures(&raw.topic, &at.key("topic"));
+    let idle_timeout = time_limit(&at.key("idle_timeout_ms"), &raw.idle_timeout_ms);
     let listen = required(&at.key("listen"), &raw.listen, "a local address, such as 127.0.0.1:5432");
     let protocol = choice(&at.key("protocol"), &raw.protocol, &[("tcp", Protocol::Tcp), ("udp", Protocol::Udp)])?;
     Some(Arc::new(Forward {
@@ -54,7 +83,8 @@ fn forward(raw: &raw::Forward, default_topic: &str, at: &At, listeners: &mut Lis
         protocol,
         destination,
         remote_hint: raw.remote_hint.trim().to_owned(),
-        idle_timeout: millis(raw.idle_timeout_ms).or((protocol == Protocol::Udp).then_some(Duration::from_secs(60))),
+        sticky: target.sticky && given(&raw.topic).is_none(),
+        idle_timeout: idle_timeout.or((protocol == Protocol::Udp).then_some(Duration::from_secs(60))),
     }))
 }
 

@@ -3,10 +3,10 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use super::values::address;
-use crate::config::address::host_port;
-use crate::config::model::Protocol;
 use crate::config::problem::At;
 use crate::net::HostPort;
+use crate::policy::Protocol;
+use crate::policy::address::host_port;
 
 #[derive(Default)]
 pub struct Listeners(Vec<(String, Protocol, HostPort)>);

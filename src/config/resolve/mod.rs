@@ -2,10 +2,13 @@
 //!
 //! A part that has an error is reported and left out, so that the rest is still checked. The result is then not used.
 
+mod amounts;
+mod backend;
 mod embedded_gateway;
 mod gateway;
 mod initiator;
 mod listeners;
+mod local_names;
 mod relay;
 mod terminator;
 mod values;
@@ -15,8 +18,9 @@ use std::time::Duration;
 
 use tracing::Level;
 
+use self::amounts::{count, size, time};
 use self::listeners::Listeners;
-use self::values::{count, given, millis, path, required};
+use self::values::{given, path, required};
 use super::load::Purpose;
 use super::model::{Config, Limits, LogFormat, Logging, Service};
 use super::problem::At;
@@ -32,7 +36,7 @@ pub fn config(file: &raw::File, purpose: Purpose, root: &At) -> Config {
     let listeners = &mut Listeners::default();
     let (terminator, initiator, relay) = (&file.terminator, &file.initiator, &file.relay);
     let embedded = &file.embedded_gateway;
-    Config {
+    let mut config = Config {
         gateway: dials_a_gateway(file, purpose).then(|| gateway::resolve(&file.gateway, &root.key("gateway"))),
         service: service(file, purpose, &root.key("service")),
         tenant_id: values::header_text(&root.key("tenant_id"), &file.tenant_id),
@@ -46,11 +50,16 @@ pub fn config(file: &raw::File, purpose: Purpose, root: &At) -> Config {
             .enabled
             .then(|| Arc::new(embedded_gateway::resolve(embedded, &root.key("embedded_gateway"), listeners))),
         admin_listen: given(&file.admin.listen).and_then(|text| listeners.tcp(&root.key("admin.listen"), text)),
+        local_names: Arc::default(),
         audit_path: path(&file.audit.path),
-        drain_timeout: millis(file.shutdown.drain_timeout_ms).unwrap_or(Duration::from_secs(25)),
+        drain_timeout: time(&root.key("shutdown.drain_timeout_ms"), &file.shutdown.drain_timeout_ms)
+            .unwrap_or(Duration::from_secs(25)),
         limits: limits(&file.limits, &root.key("limits")),
         threads: threads(&file.runtime, &root.key("runtime.threads")),
-    }
+    };
+    config.local_names =
+        Arc::new(local_names::resolve(&initiator.allow_hosts, &config, &root.key("initiator.allow_hosts")));
+    config
 }
 
 fn has_surface(file: &raw::File) -> bool {
@@ -137,20 +146,21 @@ fn logging(raw: &raw::Logging, at: &At) -> Logging {
 
 fn limits(raw: &raw::Limits, at: &At) -> Limits {
     let default = Limits::default();
-    let buffer_bytes = count(raw.buffer_bytes).unwrap_or(default.buffer_bytes);
+    let buffer_bytes = size(&at.key("buffer_bytes"), &raw.buffer_bytes).unwrap_or(default.buffer_bytes);
     if buffer_bytes < MIN_BUFFER {
         at.key("buffer_bytes").error(format_args!("{buffer_bytes} cannot hold one frame; write {MIN_BUFFER} or more"));
     }
     Limits {
         buffer_bytes,
-        max_requests: count(raw.max_requests).unwrap_or(default.max_requests),
-        max_tunnels: count(raw.max_tunnels).unwrap_or(default.max_tunnels),
-        tunnel_resume_grace: millis(raw.tunnel_resume_grace_ms).unwrap_or(default.tunnel_resume_grace),
+        max_requests: count(&at.key("max_requests"), raw.max_requests).unwrap_or(default.max_requests),
+        max_tunnels: count(&at.key("max_tunnels"), raw.max_tunnels).unwrap_or(default.max_tunnels),
+        tunnel_resume_grace: time(&at.key("tunnel_resume_grace_ms"), &raw.tunnel_resume_grace_ms)
+            .unwrap_or(default.tunnel_resume_grace),
     }
 }
 
 fn threads(raw: &raw::Runtime, at: &At) -> usize {
-    let threads = count(raw.threads).unwrap_or(1);
+    let threads = count(at, raw.threads).unwrap_or(1);
     if threads > MAX_THREADS {
         at.error(format_args!("{threads} is too many; write the number of cores to use, up to {MAX_THREADS}"));
     }

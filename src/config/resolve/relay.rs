@@ -1,11 +1,13 @@
 //! The `relay` section.
 
+use super::amounts::count;
 use super::listeners::Listeners;
-use super::values::{address, choice, count, each, given, required, rules};
-use crate::config::model::{Endpoint, Protocol, Relay};
+use super::values::{address, choice, each, given, required, rules};
+use crate::config::model::Relay;
 use crate::config::problem::At;
 use crate::config::raw::{self, AllowedOps};
-use crate::policy::{TopicRules, canonical_topic};
+use crate::net::Endpoint;
+use crate::policy::{Protocol, TopicRules, canonical_topic};
 
 const MESSAGE_OPS: &[&str] = &["SendMessage", "ProgressReport", "KVOperation"];
 const PROXY_OPS: &[&str] = &["ProxyHttpRequest", "ProxyHttpBodyChunk", "ProxyHttpResponse"];
@@ -32,7 +34,7 @@ pub fn resolve(raw: &raw::Relay, at: &At, listeners: &mut Listeners) -> Option<R
         allowed_ops,
         allowed_targets: allowed_targets?,
         rewrite_to,
-        max_sessions: count(raw.max_sessions).unwrap_or(256),
+        max_sessions: count(&at.key("max_sessions"), raw.max_sessions).unwrap_or(256),
         allow_on_behalf_of: raw.allow_on_behalf_of.unwrap_or(true),
         allow_kv_purge: raw.allow_kv_purge,
     })

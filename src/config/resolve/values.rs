@@ -1,16 +1,14 @@
 //! The kinds of value that several sections have.
 
 use std::path::PathBuf;
-use std::time::Duration;
 
-use crate::config::model::{Principal, Secret, SecretSource};
+use rustls::pki_types::ServerName;
+
+use crate::config::model::{Secret, SecretSource};
 use crate::config::problem::At;
-use crate::config::{raw, redact_url};
-
-/// As good as for ever, yet safe to add to any instant.
-const MAX_DURATION: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
-/// As good as no limit, yet safe to add, and within what a semaphore counts.
-const MAX_COUNT: usize = usize::MAX >> 4;
+use crate::config::raw;
+use crate::policy::address::with_local_host;
+use crate::policy::{Principal, redact_url};
 
 pub fn given(text: &str) -> Option<&str> {
     Some(text.trim()).filter(|text| !text.is_empty())
@@ -28,16 +26,18 @@ pub fn secret(inline: &str, file: &str) -> Option<SecretSource> {
     given(inline).map(|text| SecretSource::Inline(Secret(text.to_owned()))).or(path(file).map(SecretSource::File))
 }
 
-pub fn positive(number: i64) -> Option<u64> {
-    u64::try_from(number).ok().filter(|&number| number > 0)
+pub fn key_pair(at: &At, cert_file: &str, key_file: &str) -> Option<(PathBuf, PathBuf)> {
+    let cert_file = required(&at.key("cert_file"), cert_file, "the PEM certificate that goes with key_file");
+    let key_file = required(&at.key("key_file"), key_file, "the PEM key that goes with cert_file");
+    Some((cert_file?.into(), key_file?.into()))
 }
 
-pub fn count(number: i64) -> Option<usize> {
-    positive(number).map(|number| usize::try_from(number).unwrap_or(MAX_COUNT).min(MAX_COUNT))
-}
-
-pub fn millis(number: i64) -> Option<Duration> {
-    positive(number).map(|number| Duration::from_millis(number).min(MAX_DURATION))
+pub fn server_name(at: &At, text: &str) -> Option<String> {
+    let name = given(text)?;
+    if ServerName::try_from(name).is_err() {
+        at.error(format_args!("{name:?} is not valid: write a DNS name or an IP address, no port"));
+    }
+    Some(name.to_owned())
 }
 
 /// The first option is the default.
@@ -51,6 +51,11 @@ pub fn choice<T: Copy>(at: &At, text: &str, options: &[(&str, T)]) -> Option<T> 
 
 pub fn address<T>(at: &At, text: &str, parse: impl FnOnce(&str) -> Result<T, &'static str>) -> Option<T> {
     at.accept(parse(text).map_err(|cause| format!("{:?} is not valid: {cause}", redact_url(text))))
+}
+
+/// The address of a server, which is required.
+pub fn url<T>(at: &At, text: &str, what: &str, parse: impl FnOnce(&str) -> Result<T, &'static str>) -> Option<T> {
+    address(at, required(at, text, what)?, |text| parse(&with_local_host(text)))
 }
 
 /// Compiles a list of patterns, and reports each bad one on its own line.

@@ -204,7 +204,7 @@ fn beyond_loopback_the_gateway_needs_tls_and_authentication() {
     assert_eq!(good(&open(&format!("{TLS}, {KEYS}"))).gateway, None);
     good(&open("tls: {cert_file: c, key_file: k, client_ca_file: a}"));
     good(&open("enrollment: {state_dir: d}"));
-    assert_error(&open("enrollment: {state_dir: d, cert_ttl_ms: 24}"), "write 1000 or more");
+    assert_error(&open("enrollment: {state_dir: d, cert_ttl_ms: 24}"), "write 1s or more");
     assert_error(&open(TLS), "needs authentication");
     assert_error(&open(KEYS), "needs TLS");
     assert_error(&open(&format!("{TLS}, api_keys: [{{key: k}}]")), "identities: this is required");

@@ -1,5 +1,4 @@
-use crate::config::Protocol;
-use crate::policy::{CleanPath, HostPattern, MethodRules, Scopes, TopicRules, valid_segment};
+use crate::policy::{CleanPath, HostPattern, MethodRules, Protocol, Scopes, TopicRules, valid_segment};
 
 #[test]
 fn methods_ignore_case_and_padding() {

@@ -1,8 +1,6 @@
-use std::sync::Arc;
-
-use crate::config::{self, Backend, Config, Protocol, Purpose, TunnelTarget};
+use crate::config::{self, Config, Purpose};
 use crate::failure::FailureKind;
-use crate::policy::{CleanPath, route, select_http, select_tunnel};
+use crate::policy::{Backends, CleanPath, Protocol, TunnelTarget, choose_route};
 
 fn config(surface: &str) -> Config {
     let text = format!("embedded_gateway: {{enabled: true}}\nservice: {{implementation: a, specifier: b}}\n{surface}");
@@ -10,7 +8,7 @@ fn config(surface: &str) -> Config {
     loaded.config.unwrap_or_else(|| panic!("{:?}", loaded.problems))
 }
 
-fn backends(list: &str) -> Vec<Arc<Backend>> {
+fn backends(list: &str) -> Backends {
     config(&format!("terminator: {{enabled: true, backends: [{list}]}}")).terminator.unwrap().backends.clone()
 }
 
@@ -21,7 +19,7 @@ fn http_goes_to_the_first_match_or_to_the_named_backend() {
          {name: v1, url: 'http://a', allow_paths: [/v1/*]}",
     );
     let select = |name, method, target| {
-        let selected = select_http(&backends, name, method, &CleanPath::parse(target).unwrap());
+        let selected = backends.select_http(name, method, &CleanPath::parse(target).unwrap());
         selected.map_or_else(|failure| failure.to_string(), |(backend, _)| backend.name.clone())
     };
     assert_eq!([select("", "GET", "/v1"), select("", "PUT", "/v1"), select("v1", "GET", "/v1")], ["reads", "v1", "v1"]);
@@ -42,7 +40,7 @@ fn tunnels_go_by_kind_name_and_hint() {
          {name: cache, kind: tcp, url: 'a:1', allow_remote_hints: [cache-*, db-*]}",
     );
     let select =
-        |name, protocol, hint| select_tunnel(&backends, name, protocol, hint).map(|(backend, ..)| &*backend.name);
+        |name, protocol, hint| backends.select_tunnel(name, protocol, hint).map(|(backend, ..)| &*backend.name);
     assert_eq!(select("", Protocol::Tcp, "db-1"), Ok("db"));
     assert_eq!(select("", Protocol::Tcp, "cache-1"), Ok("cache"));
     assert_eq!(select("cache", Protocol::Tcp, "db-1"), Ok("cache"));
@@ -61,7 +59,7 @@ fn tunnels_go_by_kind_name_and_hint() {
 fn dialled(protocol: Protocol, patterns: &str, hint: &str) -> String {
     let url = if protocol == Protocol::Ws { "ws://u:p@own:1" } else { "own:1" };
     let backends = backends(&format!("{{kind: {}, url: '{url}', allow_remote_hints: [{patterns}]}}", protocol.name()));
-    match select_tunnel(&backends, "", protocol, hint) {
+    match backends.select_tunnel("", protocol, hint) {
         Err(_) => "refused".into(),
         Ok((_, backend, target)) if target == backend.target => "url".into(),
         Ok((.., TunnelTarget::Tcp(address) | TunnelTarget::Udp(address))) => address.to_string(),
@@ -132,7 +130,7 @@ fn the_first_route_that_matches_wins() {
     let initiator = config(&format!("initiator: {{enabled: true, routes: {routes}}}")).initiator.unwrap();
     let topic = |host, target: Option<&str>| {
         let path = target.map(|target| CleanPath::parse(target).unwrap());
-        route(&initiator.routes, host, path.as_ref()).map(|destination| destination.topic.as_str())
+        choose_route(&initiator.routes, host, path.as_ref()).ok().map(|routed| routed.route.destination.topic.as_str())
     };
     assert_eq!(topic("x.a", Some("/v2/x")), Some("sv::both"));
     assert_eq!(topic("x.a", Some("/v1")), Some("sv::path"));

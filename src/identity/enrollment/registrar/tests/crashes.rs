@@ -26,7 +26,8 @@ impl Gateway {
     async fn start(folder: &Path) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address: HostPort = listener.local_addr().unwrap().to_string().parse().unwrap();
-        let enrollment = Some(GatewayEnrollment { state_dir: folder.into(), cert_ttl: TTL, advertise: None });
+        let enrollment =
+            Some(GatewayEnrollment { state_dir: folder.into(), cert_ttl: TTL, renewal_grace: TTL, advertise: None });
         let (listen, api_keys, grants) = (Some(address.clone()), Vec::new(), Vec::new());
         let settings = Arc::new(EmbeddedGateway { listen, tls: None, api_keys, grants, enrollment });
         let gatekeeper = Arc::new(Gatekeeper::new(&settings, None).unwrap());

@@ -8,11 +8,49 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use http::HeaderValue;
 
-use super::model::{Endpoint, HttpUrl, Protocol, TunnelTarget};
-use crate::net::HostPort;
-use crate::policy::percent_decode;
+use super::clean_path::percent_decode;
+use crate::net::{Endpoint, HostPort};
 
 type Parsed<T> = Result<T, &'static str>;
+
+/// An `http`, `https`, `h2c`, `unix`, `ws` or `wss` URL, taken apart.
+#[derive(Debug, Clone, PartialEq)]
+pub struct HttpUrl {
+    pub endpoint: Endpoint,
+    pub tls: bool,
+    /// HTTP/2 with prior knowledge.
+    pub h2c: bool,
+    /// The `Host` header: the URL's authority without user information, or `unix`.
+    pub host: HeaderValue,
+    /// For HTTP, a base path without a trailing slash, often empty. For WebSocket, the whole path and query.
+    pub path: String,
+    /// `Basic …` from the URL's user information, marked sensitive.
+    pub basic_auth: Option<HeaderValue>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum TunnelTarget {
+    Tcp(HostPort),
+    Udp(HostPort),
+    Ws(HttpUrl),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Protocol {
+    Tcp,
+    Udp,
+    Ws,
+}
+
+impl Protocol {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Tcp => "tcp",
+            Self::Udp => "udp",
+            Self::Ws => "ws",
+        }
+    }
+}
 
 /// The URL without its user information and query, fit for a log.
 pub fn redact_url(url: &str) -> String {
@@ -32,7 +70,7 @@ fn split_scheme(text: &str) -> (String, &str) {
 }
 
 /// Somewhere to connect to. Unlike a listener, it needs a host and a real port.
-pub(super) fn remote(text: &str, default_port: Option<u16>) -> Parsed<HostPort> {
+pub fn remote(text: &str, default_port: Option<u16>) -> Parsed<HostPort> {
     let address: HostPort = match default_port {
         Some(port) if text.ends_with(']') || !text.contains(':') => format!("{text}:{port}").parse()?,
         _ => text.parse()?,
@@ -45,7 +83,7 @@ pub(super) fn remote(text: &str, default_port: Option<u16>) -> Parsed<HostPort> 
 }
 
 /// To Go, `:8080` is a port on this machine.
-pub(super) fn with_local_host(text: &str) -> String {
+pub fn with_local_host(text: &str) -> String {
     let (scheme, rest) = text.split_at(text.find("://").map_or(0, |at| at + 3));
     let no_host = rest.strip_prefix(':').is_some_and(|port| port.parse::<u16>().is_ok());
     format!("{scheme}{}{rest}", if no_host { "localhost" } else { "" })
@@ -63,7 +101,7 @@ fn unix_path(text: &str) -> Option<&str> {
 }
 
 /// A place to listen: `host:port`, with or without the protocol as its scheme.
-pub(super) fn host_port(protocol: Protocol, text: &str) -> Parsed<HostPort> {
+pub fn host_port(protocol: Protocol, text: &str) -> Parsed<HostPort> {
     match split_scheme(text) {
         (scheme, rest) if scheme.is_empty() || scheme == protocol.name() => rest.parse(),
         _ => Err("write host:port, without a scheme"),
@@ -99,20 +137,22 @@ impl Endpoint {
 }
 
 impl HttpUrl {
-    /// `http://` or `https://` with an optional base path, or `unix://path`.
+    /// `http://`, `https://` or `h2c://` with an optional base path, or `unix://path`.
     pub fn parse(text: &str) -> Parsed<Self> {
         let mut url = match split_scheme(text) {
             (scheme, path) if scheme == "unix" => Self {
                 endpoint: socket(path)?,
                 tls: false,
+                h2c: false,
                 host: HeaderValue::from_static("unix"),
                 path: String::new(),
                 basic_auth: None,
             },
             (scheme, rest) if matches!(scheme.as_str(), "http" | "https") => Self::network(rest, scheme == "https")?,
+            (scheme, rest) if scheme == "h2c" => Self { h2c: true, ..Self::network(rest, false)? },
             _ => {
                 return Err(
-                    "it must start with http://, https:// or unix://; a backend that is not HTTP needs a kind, such as tcp",
+                    "it must start with http://, https://, h2c:// or unix://; a backend that is not HTTP needs a kind, such as tcp",
                 );
             }
         };
@@ -145,6 +185,7 @@ impl HttpUrl {
         Ok(Self {
             endpoint: Endpoint::Tcp(remote(host, Some(if tls { 443 } else { 80 }))?),
             tls,
+            h2c: false,
             host: host.parse().map_err(|_| "its host cannot be sent in a header")?,
             path,
             basic_auth: user.map(basic_auth).transpose()?,

@@ -1,0 +1,57 @@
+//! `${env:NAME}` and `${env:NAME:-fallback}` inside a value.
+//!
+//! They are replaced after parsing, and only once, so a variable's text can add no key and name no other variable.
+
+use super::environment::Env;
+use super::problem::At;
+
+const OPENING: &str = "${env:";
+
+/// `None` once an error is reported.
+pub fn expand(written: &str, env: Env, at: &At) -> Option<String> {
+    let mut expanded = String::new();
+    let mut complete = true;
+    let mut rest = written;
+    while let Some((before, after)) = rest.split_once(OPENING) {
+        warn_of_bare_name(before, at);
+        let (reference, after) =
+            at.accept(after.split_once('}').ok_or("a ${env: is never closed; write ${env:NAME}"))?;
+        expanded.push_str(before);
+        match at.accept(look_up(reference, env)) {
+            Some(value) => expanded.push_str(&value),
+            None => complete = false,
+        }
+        rest = after;
+    }
+    warn_of_bare_name(rest, at);
+    expanded.push_str(rest);
+    complete.then_some(expanded)
+}
+
+/// As in a shell, the fallback also stands in for a variable that is empty.
+fn look_up(reference: &str, env: Env) -> Result<String, String> {
+    let (name, fallback) = reference.split_once(":-").map_or((reference, None), |(name, text)| (name, Some(text)));
+    if !is_name(name) || fallback.is_some_and(|text| text.contains("${")) {
+        return Err("write ${env:NAME} or ${env:NAME:-fallback}, with letters, digits and _ in the name, \
+            and plain text as the fallback"
+            .into());
+    }
+    match (env(name), fallback) {
+        (Some(value), None) => Ok(value),
+        (Some(value), Some(_)) if !value.is_empty() => Ok(value),
+        (_, Some(fallback)) => Ok(fallback.to_owned()),
+        (None, None) => Err(format!("the variable {name} is not set; set it, or write ${{env:{name}:-fallback}}")),
+    }
+}
+
+fn is_name(text: &str) -> bool {
+    text.starts_with(|first: char| !first.is_ascii_digit())
+        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+}
+
+fn warn_of_bare_name(text: &str, at: &At) {
+    let mut references = text.split("${").skip(1).filter_map(|rest| Some(rest.split_once('}')?.0));
+    if let Some(name) = references.find_map(|reference| reference.split(":-").next().filter(|name| is_name(name))) {
+        at.warn(format_args!("${{{name}}} stays as it is written; for the variable's value, write ${{env:{name}}}"));
+    }
+}
