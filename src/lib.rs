@@ -1,6 +1,7 @@
 //! Lets programs reach each other through a gateway, with no open ports and a verified caller on every request.
 
 mod app;
+mod background;
 mod cli;
 mod config;
 mod context;

@@ -1,13 +1,15 @@
 //! The sockets that the process listens on. One that a reload keeps is never closed, so no connection is refused.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use tokio::net::{TcpListener, UdpSocket};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Surfaces;
+use super::surfaces::Surfaces;
 use crate::config::{Config, Endpoint, Forward, Protocol};
 use crate::net::{self, HostPort};
 use crate::observe::serve_admin;
@@ -38,7 +40,18 @@ enum Sockets {
 }
 
 /// The listeners of a configuration. The new ones are bound, and none is in service yet.
-pub struct Plan(Vec<(Place, String, Duty, Option<Sockets>)>);
+pub struct Plan(Vec<Planned>);
+
+struct Planned {
+    place: Place,
+    key: String,
+    duty: Duty,
+    /// `None` for a listener that is kept.
+    sockets: Option<Sockets>,
+}
+
+/// The places that are listened on now.
+pub struct Held(HashSet<Place>);
 
 struct Listener {
     duty: Arc<ArcSwap<Duty>>,
@@ -68,50 +81,70 @@ fn wanted(config: &Config) -> Vec<(String, Endpoint, Duty)> {
     wanted.into_iter().map(|(key, address, duty)| (key, Endpoint::Tcp(address.clone()), duty)).chain(relay).collect()
 }
 
-impl Listeners {
+impl Place {
+    fn new(key: &str, address: Endpoint, duty: &Duty) -> Self {
+        let protocol = if let Duty::Forward(forward) = duty { forward.protocol } else { Protocol::Tcp };
+        let any_port = matches!(address, Endpoint::Tcp(HostPort { port: 0, .. }));
+        Self { address, protocol, key_if_any_port: if any_port { key.to_owned() } else { String::new() } }
+    }
+
+    fn bind(&self) -> io::Result<Sockets> {
+        match &self.address {
+            Endpoint::Tcp(address) if self.protocol == Protocol::Udp => address.bind_udp().map(Sockets::Udp),
+            Endpoint::Tcp(address) => address.bind_tcp().map(Sockets::Tcp),
+            Endpoint::Unix(path) => UnixSocket::bind(path).map(Sockets::Unix),
+        }
+    }
+}
+
+impl Held {
+    /// Blocks while names are looked up.
     pub fn prepare(&self, config: &Config) -> Result<Plan, String> {
-        let planned = wanted(config).into_iter().map(|(key, address, duty)| {
-            let protocol = if let Duty::Forward(forward) = &duty { forward.protocol } else { Protocol::Tcp };
-            let key_if_any_port =
-                if matches!(address, Endpoint::Tcp(HostPort { port: 0, .. })) { key.clone() } else { String::new() };
-            let place = Place { address: address.clone(), protocol, key_if_any_port };
-            let bind = || match &address {
-                Endpoint::Tcp(address) if protocol == Protocol::Udp => address.bind_udp().map(Sockets::Udp),
-                Endpoint::Tcp(address) => address.bind_tcp().map(Sockets::Tcp),
-                Endpoint::Unix(path) => UnixSocket::bind(path).map(Sockets::Unix),
-            };
-            let sockets = (!self.0.contains_key(&place)).then(bind).transpose();
-            let sockets = sockets.map_err(|error| format!("{key}: cannot listen on {address}: {error}"))?;
-            Ok((place, key, duty, sockets))
-        });
-        planned.collect::<Result<_, _>>().map(Plan)
+        let mut plan = Vec::new();
+        for (key, address, duty) in wanted(config) {
+            let place = Place::new(&key, address, &duty);
+            let sockets = (!self.0.contains(&place)).then(|| place.bind()).transpose();
+            let sockets = sockets.map_err(|error| format!("{key}: cannot listen on {}: {error}", place.address))?;
+            plan.push(Planned { place, key, duty, sockets });
+        }
+        Ok(Plan(plan))
+    }
+}
+
+impl Listeners {
+    pub fn held(&self) -> Held {
+        Held(self.0.keys().cloned().collect())
     }
 
     pub fn apply(&mut self, plan: Plan, surfaces: &Arc<Surfaces>) {
         let mut old = std::mem::take(&mut self.0);
-        for (place, key, duty, sockets) in plan.0 {
-            let listener = match sockets {
-                Some(sockets) => Some(Listener::start(&key, duty, sockets, surfaces)),
-                None => old.remove(&place).inspect(|kept| kept.duty.store(Arc::new(duty))),
-            };
-            self.0.extend(listener.map(|listener| (place, listener)));
+        for Planned { place, key, duty, sockets } in plan.0 {
+            if let Some(sockets) = sockets {
+                self.0.insert(place, Listener::start(&key, duty, sockets, surfaces));
+            } else if let Some(kept) = old.remove(&place) {
+                kept.duty.store(Arc::new(duty));
+                self.0.insert(place, kept);
+            }
         }
+    }
+}
+
+fn announce(key: &str, addresses: impl Iterator<Item = io::Result<SocketAddr>>) {
+    for address in addresses.flatten() {
+        tracing::info!(key, %address, "listening");
     }
 }
 
 impl Listener {
     fn start(key: &str, duty: Duty, sockets: Sockets, surfaces: &Arc<Surfaces>) -> Self {
         let duty = Arc::new(ArcSwap::from_pointee(duty));
-        let announce = |address: std::io::Result<_>| {
-            address.into_iter().for_each(|address: std::net::SocketAddr| tracing::info!(key, %address, "listening"));
-        };
         let tasks = match sockets {
             Sockets::Tcp(listeners) => {
-                listeners.iter().map(TcpListener::local_addr).for_each(announce);
+                announce(key, listeners.iter().map(TcpListener::local_addr));
                 vec![tokio::spawn(accept(listeners, duty.clone(), surfaces.clone()))]
             }
             Sockets::Udp(sockets) => {
-                sockets.iter().map(UdpSocket::local_addr).for_each(announce);
+                announce(key, sockets.iter().map(UdpSocket::local_addr));
                 let serve = |socket| {
                     let duty = duty.clone();
                     let forward =

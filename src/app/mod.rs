@@ -1,39 +1,34 @@
 //! Wires the rooms into one process: starts them, applies each new configuration, and drains them.
 
 mod listeners;
+mod prepare;
+mod retire;
 mod surfaces;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, ArcSwapOption};
-use tokio::sync::{mpsc, watch};
+use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
 use self::listeners::Listeners;
+pub use self::prepare::{Mode, Prepared, Preparer};
 pub use self::surfaces::Surfaces;
 use crate::config::{Config, Service};
 use crate::context::Context;
 use crate::failure::FailureKind;
-use crate::identity::{Connector, NodeReport, Reporter};
+use crate::identity::Connector;
 use crate::limits::Budget;
 use crate::link::{Link, Route, Settings, Supervisor};
-use crate::observe::{AuditFile, Levels, Observer};
+use crate::observe::{Levels, Observer};
 
 /// How long each of the last steps of stopping may take.
 const LAST_STEP: Duration = Duration::from_millis(500);
 /// How long a slow client has to read the end of a response that is complete.
 const LAST_READ: Duration = Duration::from_secs(5);
-
-/// What the process is for.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Mode {
-    Sidecar,
-    /// It only calls out, beside the sidecar that its file describes.
-    Guest,
-}
 
 pub struct App {
     pub surfaces: Arc<Surfaces>,
@@ -44,134 +39,121 @@ pub struct App {
     connector: Arc<ArcSwapOption<Connector>>,
     upkeep: Option<AbortOnDropHandle<()>>,
     link_settings: watch::Sender<Option<Settings>>,
-    supervisor: JoinHandle<()>,
-    /// Why the process cannot go on.
-    fatal: (mpsc::UnboundedSender<String>, mpsc::UnboundedReceiver<String>),
+    /// Ends with an error when the process cannot go on. `None` once it has.
+    supervisor: Option<JoinHandle<Result<(), String>>>,
 }
 
 impl App {
     /// Returns with every listener bound. The link connects in the background.
     pub fn start(config: Config, mode: Mode) -> Result<Self, String> {
-        let shared = Arc::new(ArcSwap::from_pointee(config.clone()));
-        let (link, observer) = (Link::new(Budget::new(config.limits.buffer_bytes)), Observer::new(shared.clone()));
-        let surfaces = Surfaces::new(Context {
-            config: shared,
-            link: link.clone(),
-            observer: observer.clone(),
-            depths: Arc::default(),
-        });
+        let config = Arc::new(config);
+        let shared = Arc::new(ArcSwap::new(config.clone()));
+        let link = Link::new(Budget::new(config.limits.buffer_bytes));
+        let observer = Observer::new(shared.clone());
+        let context =
+            Context { config: shared, link: link.clone(), observer: observer.clone(), depths: Arc::default() };
         let (link_settings, settings) = watch::channel(None);
-        let (fatal, connector) = (mpsc::unbounded_channel(), Arc::<ArcSwapOption<Connector>>::default());
-        let (supervisor, give_up) =
-            (Supervisor { link, handler: surfaces.clone(), observer: observer.clone(), settings }, fatal.0.clone());
-        let (start, started) = tokio::sync::oneshot::channel();
-        let supervisor = tokio::spawn(async move {
-            if started.await.is_ok()
-                && let Err(reason) = supervisor.run().await
-            {
-                drop(give_up.send(reason));
-            }
-        });
-        let (sampled, dialler) = (surfaces.clone(), connector.clone());
+        let mut app = Self {
+            surfaces: Surfaces::new(context),
+            mode,
+            listeners: Listeners::default(),
+            made_up_identity: made_up_identity(),
+            connector: Arc::default(),
+            upkeep: None,
+            link_settings,
+            supervisor: None,
+        };
+        app.feed_observer();
+        let prepared = app.preparer().prepare(config)?;
+        app.put_in_force(prepared);
+        let supervisor = Supervisor { link, handler: app.surfaces.clone(), observer, settings };
+        app.supervisor = Some(tokio::spawn(supervisor.run()));
+        Ok(app)
+    }
+
+    fn feed_observer(&self) {
+        let observer = &self.surfaces.context.observer;
+        let (surfaces, connector) = (self.surfaces.clone(), self.connector.clone());
         observer.sample_with(Box::new(move || {
-            let certificate_expiry = dialler.load().as_ref().and_then(|connector| connector.certificate_expiry());
-            Levels { certificate_expiry, ..sampled.levels() }
+            let certificate_expiry = connector.load().as_ref().and_then(|connector| connector.certificate_expiry());
+            Levels { certificate_expiry, ..surfaces.levels() }
         }));
-        let gateway = surfaces.gateway.clone();
+        let gateway = self.surfaces.gateway.clone();
         observer.nodes_with(Box::new(move || {
             serde_json::json!(gateway.settings().map(|settings| settings.gatekeeper.nodes()).unwrap_or_default())
         }));
-        let specifier = format!("{:016x}", u64::from_be_bytes(crate::identity::random()));
-        let made_up_identity = Service { workspace: String::new(), implementation: "initiator".into(), specifier };
-        let listeners = Listeners::default();
-        let mut app = Self {
-            surfaces,
-            mode,
-            listeners,
-            made_up_identity,
-            connector,
-            upkeep: None,
-            link_settings,
-            supervisor,
-            fatal,
-        };
-        app.apply(config)?;
-        start.send(()).map_err(|()| "the link's task ended before it began")?;
-        Ok(app)
     }
 
     pub fn config(&self) -> Arc<Config> {
         self.surfaces.context.config.load_full()
     }
 
-    /// Puts a configuration in force, all of it or none. Running work keeps its old settings.
-    pub fn apply(&mut self, config: Config) -> Result<(), String> {
-        let context = &self.surfaces.context;
-        let needs_link = config.has_surface() || self.mode == Mode::Guest;
-        let kept = self.connector.load_full().filter(|_| self.config().gateway == config.gateway);
-        let connector = match config.gateway.as_ref().filter(|_| needs_link) {
-            Some(gateway) => {
-                Some(kept.clone().map_or_else(|| Connector::new(gateway, self.reporter()).map(Arc::new), Ok)?)
-            }
-            None => None,
-        };
-        let listeners = self.listeners.prepare(&config)?;
-        let gateway = self.surfaces.gateway.prepare(&config)?;
-        let audit = config.audit_path.as_deref().map(AuditFile::open).transpose()?;
+    /// One configuration is prepared and applied at a time.
+    pub fn preparer(&self) -> Preparer {
+        Preparer {
+            surfaces: self.surfaces.clone(),
+            mode: self.mode,
+            connector: self.connector.load_full(),
+            listeners: self.listeners.held(),
+        }
+    }
 
-        // Nothing can fail from here on.
-        let config = Arc::new(config);
+    /// Replaces the configuration. Running work keeps its old settings.
+    pub fn apply(&mut self, prepared: Prepared) {
+        let old = self.config();
+        self.put_in_force(prepared);
+        tokio::spawn(retire::retire(old));
+    }
+
+    fn put_in_force(&mut self, prepared: Prepared) {
+        let Prepared { config, connector, listeners, gateway, audit } = prepared;
+        let context = &self.surfaces.context;
         context.config.store(config.clone());
         context.link.budget.resize(config.limits.buffer_bytes);
         context.observer.set_audit(audit);
         self.surfaces.gateway.apply(gateway);
         self.surfaces.relay.review();
         self.listeners.apply(listeners, &self.surfaces);
-        if kept.is_none() || connector.is_none() {
-            let maintain = |connector: Arc<Connector>| tokio::spawn(async move { connector.maintain().await });
-            self.upkeep =
-                connector.clone().filter(|_| self.mode == Mode::Sidecar).map(maintain).map(AbortOnDropHandle::new);
+        self.set_connector(connector);
+        let settings = self.mode.needs_link(&config).then(|| self.settings_for_link(&config));
+        self.link_settings.send_replace(settings);
+    }
+
+    fn set_connector(&mut self, connector: Option<Arc<Connector>>) {
+        let old = self.connector.swap(connector.clone());
+        if old.as_ref().map(Arc::as_ptr) == connector.as_ref().map(Arc::as_ptr) {
+            return;
         }
-        self.connector.store(connector.clone());
+        self.upkeep = connector
+            .filter(|_| self.mode == Mode::Sidecar)
+            .map(|connector| AbortOnDropHandle::new(tokio::spawn(async move { connector.maintain().await })));
+    }
+
+    fn settings_for_link(&self, config: &Config) -> Settings {
         let embedded = self.surfaces.gateway.clone();
-        let settings = needs_link.then(|| Settings {
-            route: connector
-                .map_or_else(|| Route::Memory(Arc::new(move |frames| embedded.attach(frames))), Route::Network),
+        Settings {
+            route: match self.connector.load_full() {
+                Some(connector) => Route::Network(connector),
+                None => Route::Memory(Arc::new(move |frames| embedded.attach(frames))),
+            },
             address: config.gateway.as_ref().and_then(|gateway| gateway.address.clone()),
             service: config.service.clone().unwrap_or_else(|| self.made_up_identity.clone()),
             guest: self.mode == Mode::Guest,
             takes_tasks: config.relay.as_ref().is_some_and(|relay| relay.allowed_ops.contains(&"TaskOp")),
             patience: config.drain_timeout,
-        });
-        self.link_settings.send_replace(settings);
-        Ok(())
-    }
-
-    /// Log rotation sends SIGHUP, and must work even while the file cannot be reloaded.
-    pub fn reopen_audit(&self) {
-        match self.config().audit_path.as_deref().map(AuditFile::open).transpose() {
-            Ok(audit) => self.surfaces.context.observer.set_audit(audit),
-            Err(reason) => tracing::error!(reason, "cannot reopen the audit file"),
         }
-    }
-
-    /// What an enrolled node says of itself follows each reload.
-    fn reporter(&self) -> Reporter {
-        let (config, mode) = (self.surfaces.context.config.clone(), self.mode);
-        Arc::new(move || {
-            let config = config.load();
-            let backends = config.terminator.iter().flat_map(|terminator| &terminator.backends);
-            let enrollment = config.gateway.iter().flat_map(|gateway| &gateway.enrollment);
-            (mode == Mode::Sidecar).then(|| NodeReport {
-                backends: backends.map(|backend| backend.name.clone()).collect(),
-                labels: enrollment.flat_map(|enrollment| enrollment.labels.clone()).collect(),
-            })
-        })
     }
 
     /// Waits until the process cannot go on, and says why.
     pub async fn failed(&mut self) -> String {
-        self.fatal.1.recv().await.unwrap_or_default()
+        let Some(supervisor) = &mut self.supervisor else { return std::future::pending().await };
+        let outcome = supervisor.await;
+        self.supervisor = None;
+        match outcome {
+            Ok(Err(reason)) => reason,
+            Ok(Ok(())) => "the link has stopped".to_owned(),
+            Err(error) => format!("the link broke off: {error}"),
+        }
     }
 
     /// Turns unready, and takes no new work from the gateway.
@@ -185,7 +167,9 @@ impl App {
         let finished = async {
             self.withdraw().await;
             self.surfaces.idle().await;
-            drop(timeout(LAST_READ, self.surfaces.initiator.close_connections()).await);
+            if timeout(LAST_READ, self.surfaces.initiator.close_connections()).await.is_err() {
+                tracing::debug!("a client has not read the end of its response");
+            }
         };
         if timeout(self.config().drain_timeout, finished).await.is_err() {
             tracing::warn!("the drain deadline has passed (shutdown.drain_timeout_ms); closing what is left");
@@ -197,11 +181,24 @@ impl App {
         let Self { surfaces, listeners, link_settings, supervisor, .. } = self;
         drop(listeners);
         surfaces.context.link.abort_all(&FailureKind::Unavailable.because("the sidecar is shutting down"));
-        drop(timeout(LAST_STEP, surfaces.relay.shut_down()).await);
-        drop(timeout(LAST_STEP, surfaces.idle()).await);
+        last_step(surfaces.relay.shut_down()).await;
+        last_step(surfaces.idle()).await;
         drop(link_settings);
-        drop(timeout(LAST_STEP, supervisor).await);
-        drop(timeout(LAST_STEP, surfaces.gateway.shut_down()).await);
+        if let Some(supervisor) = supervisor {
+            last_step(supervisor).await;
+        }
+        last_step(surfaces.gateway.shut_down()).await;
         surfaces.context.observer.flush().await;
     }
+}
+
+async fn last_step(step: impl Future) {
+    if timeout(LAST_STEP, step).await.is_err() {
+        tracing::debug!("a step of stopping was cut short");
+    }
+}
+
+fn made_up_identity() -> Service {
+    let specifier = format!("{:016x}", u64::from_be_bytes(crate::identity::random()));
+    Service { workspace: String::new(), implementation: "initiator".into(), specifier }
 }

@@ -6,6 +6,7 @@ use std::process::ExitCode;
 
 use rustix::fs::Access;
 
+use super::source::environment;
 use crate::config::{self, CertificateSource, Config, Credential, Loaded, Problem, Purpose, SecretSource, Severity};
 
 pub fn run(path: &Path) -> ExitCode {
@@ -17,7 +18,7 @@ pub fn run(path: &Path) -> ExitCode {
 
 /// As the running process would.
 pub(super) fn load(path: &Path) -> Loaded {
-    config::load(path, &super::environment, Purpose::Run)
+    config::load(path, &environment, Purpose::Run)
 }
 
 pub(super) fn print_problems(path: &Path, problems: &[Problem], out: &mut impl Write) -> io::Result<()> {

@@ -35,7 +35,9 @@ impl Child {
             command.process_group(0);
         }
         if config.relay.is_some() {
-            CREDENTIALS.iter().fold(&mut command, |command, name| command.env_remove(name));
+            for name in CREDENTIALS.into_iter().chain(config.secret_variables.iter().map(String::as_str)) {
+                command.env_remove(name);
+            }
         }
         // A program that uses select() breaks under a higher limit than it expects.
         let raised = system::getrlimit(Resource::Nofile);
@@ -50,10 +52,9 @@ impl Child {
     pub fn pass_on(&self, number: i32) {
         let from_terminal =
             |signal: &Signal| self.shares_terminal && [Signal::INT, Signal::QUIT, Signal::WINCH].contains(signal);
-        Signal::from_named_raw(number)
-            .filter(|signal| !from_terminal(signal))
-            .into_iter()
-            .for_each(|signal| self.send(signal));
+        if let Some(signal) = Signal::from_named_raw(number).filter(|signal| !from_terminal(signal)) {
+            self.send(signal);
+        }
     }
 
     fn send(&self, signal: Signal) {

@@ -9,7 +9,10 @@ mod explain;
 mod fleet;
 mod probe;
 mod process;
+mod reload;
 mod run;
+mod source;
+mod watch;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
@@ -18,27 +21,32 @@ use std::process::ExitCode;
 
 use clap::ArgMatches;
 
-use crate::config::{self, Config, Loaded, Purpose, Severity};
+use self::source::{Source, checked, environment};
+use crate::config::{self, Purpose};
+use crate::observe::printable;
 
 /// Runs the command line `args`, whose first item is the program's name, and returns its exit code.
+///
+/// Output that nobody reads any more does not change that code.
 pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
     let matches = match args::command().try_get_matches_from(args::normalise(args)) {
         Ok(matches) => matches,
         Err(error) => {
-            drop(error.print());
+            let _ = error.print();
             return ExitCode::from(if error.use_stderr() { 2 } else { 0 });
         }
     };
     let switch = |name| matches.get_one(name) == Some(&true);
     if switch("version") {
-        drop(writeln!(io::stdout(), "proxy-sidecar {}", env!("CARGO_PKG_VERSION")));
+        let _ = writeln!(io::stdout(), "proxy-sidecar {}", env!("CARGO_PKG_VERSION"));
         return ExitCode::SUCCESS;
     }
     let path: PathBuf = matches.get_one("config").cloned().unwrap_or_default();
     let outcome = match matches.subcommand() {
         None => {
             let child = matches.get_many("CMD").into_iter().flatten().cloned().collect();
-            return run::run(run::Options { path, dev: switch("dev"), watch: switch("watch"), child });
+            let source = Source { path, dev: switch("dev") };
+            return run::run(run::Options { source, watch: switch("watch"), child });
         }
         Some(("check", _)) => return check::run(&path),
         Some(("explain", given)) => {
@@ -47,13 +55,10 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
         Some(("demo", given)) => demo::run(given.get_one("backend")),
         Some((command, given)) => run_with_file(command, given, &path),
     };
-    outcome.map_or_else(
-        |reason| {
-            drop(writeln!(io::stderr(), "proxy-sidecar: {reason}"));
-            ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+    let Err(reason) = outcome else { return ExitCode::SUCCESS };
+    // The reason may quote a peer.
+    let _ = writeln!(io::stderr(), "proxy-sidecar: {}", printable(&reason));
+    ExitCode::FAILURE
 }
 
 fn run_with_file(command: &str, given: &ArgMatches, path: &Path) -> Result<(), String> {
@@ -82,14 +87,4 @@ fn run_with_file(command: &str, given: &ArgMatches, path: &Path) -> Result<(), S
 /// Empty if it was not given.
 fn text<'a>(given: &'a ArgMatches, name: &str) -> &'a str {
     given.get_one::<String>(name).map_or("", String::as_str)
-}
-
-fn environment(name: &str) -> Option<String> {
-    std::env::var(name).ok()
-}
-
-/// The configuration, or its errors on one line.
-fn checked(loaded: Loaded) -> Result<Config, String> {
-    let errors = loaded.problems.iter().filter(|problem| problem.severity == Severity::Error);
-    loaded.config.ok_or_else(|| errors.map(ToString::to_string).collect::<Vec<_>>().join("; "))
 }

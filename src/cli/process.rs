@@ -1,8 +1,10 @@
 //! The runtime, the signals and the limits of the process.
 
+use std::sync::Arc;
+
 use futures_util::StreamExt;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use tokio::runtime::Builder;
 
 use crate::config::Config;
@@ -36,6 +38,12 @@ pub fn make_room() -> Rlimit {
     // chunk of a bulk stream is mapped, faulted in and unmapped again.
     drop(std::hint::black_box(Vec::<u8>::with_capacity(4 << 20)));
     given
+}
+
+/// A write past the limit on a file's size (`ulimit -f`) then fails as on a full disk, and does not kill the process.
+pub fn outlast_size_limits() {
+    // Unlike ignoring the signal, a handler is not passed on to a child. Only a signal that cannot be caught is refused.
+    let _ = signal_hook::flag::register(SIGXFSZ, Arc::default());
 }
 
 /// Closes our environment, memory and descriptors in `/proc` to a sandbox that runs as the same user.

@@ -1,85 +1,79 @@
 //! The main command: runs the enabled surfaces, reloads on SIGHUP, and drains on SIGTERM.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use futures_util::future::OptionFuture;
 use signal_hook::consts::{SIGHUP, SIGINT};
+use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use super::child::Child;
 use super::process::{self, Signals};
-use super::{checked, environment};
+use super::reload::Reloader;
+use super::source::Source;
+use super::watch::watch;
 use crate::app::{App, Mode};
-use crate::config::{self, Config, Loaded, Purpose, Severity};
+use crate::config::Config;
 use crate::observe::Logs;
 
-const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 /// How long the child has to exit when the sidecar cannot go on.
 const LAST_CHANCE: Duration = Duration::from_secs(5);
 /// How long to read what a child sent just before it exited, and to wait for one that is told to stop a second time.
 const LAST_WORDS: Duration = Duration::from_millis(500);
 
 pub struct Options {
-    pub path: PathBuf,
-    pub dev: bool,
+    pub source: Source,
     pub watch: bool,
     pub child: Vec<OsString>,
 }
 
-impl Options {
-    fn load(&self) -> Loaded {
-        if self.dev && !self.path.exists() {
-            return config::dev_defaults(&environment);
-        }
-        config::load(&self.path, &environment, Purpose::Run)
-    }
-
-    fn log_problems(&self, loaded: &Loaded) {
-        let file = self.path.display();
-        for problem in &loaded.problems {
-            match problem.severity {
-                Severity::Error => tracing::error!(%file, "{problem}"),
-                Severity::Warning => tracing::warn!(%file, "{problem}"),
-            }
-        }
-    }
-}
-
 pub fn run(options: Options) -> ExitCode {
-    let content = options.watch.then(|| std::fs::read(&options.path).ok()).flatten();
-    let loaded = options.load();
+    process::outlast_size_limits();
+    // The watch starts first, so that no change falls between it and the load.
+    let changes = options.watch.then(|| watch(&options.source.path)).transpose();
+    let loaded = options.source.load();
     let logs = Logs::init(loaded.logging());
-    options.log_problems(&loaded);
-    let Some(config) = loaded.config else { return ExitCode::FAILURE };
+    options.source.log_problems(&loaded);
+    let Some(config) = loaded.into_config() else { return ExitCode::FAILURE };
     process::hide_from_sandboxes(&config);
-    let served = process::block_on(config.threads, serve(config, &options, &logs, Watcher { content })).flatten();
-    served.unwrap_or_else(|reason| {
+    let served = changes.and_then(|changes| process::block_on(config.threads, serve(config, &options, &logs, changes)));
+    served.flatten().unwrap_or_else(|reason| {
         tracing::error!(reason, "exiting");
         ExitCode::FAILURE
     })
 }
 
-async fn serve(config: Config, options: &Options, logs: &Logs, mut watcher: Watcher) -> Result<ExitCode, String> {
-    let (open_files, mut signals) = (process::make_room(), Signals::catch()?);
-    tracing::info!(version = env!("CARGO_PKG_VERSION"), file = %options.path.display(), "proxy-sidecar is starting");
+async fn serve(
+    config: Config,
+    options: &Options,
+    logs: &Logs,
+    mut changes: Option<mpsc::Receiver<()>>,
+) -> Result<ExitCode, String> {
+    let open_files = process::make_room();
+    let mut signals = Signals::catch()?;
+    let file = options.source.path.display();
+    tracing::info!(version = env!("CARGO_PKG_VERSION"), %file, "proxy-sidecar is starting");
+    let mut reloader = Reloader::new(options.source.clone());
     let mut app = App::start(config, Mode::Sidecar)?;
     let start = |(program, args)| Child::start(program, args, &app.config(), open_files);
     let mut child = options.child.split_first().map(start).transpose()?;
     loop {
         tokio::select! {
             signal = signals.next() => match (signal, &child) {
-                (SIGHUP, _) => reload(&mut app, options, logs),
+                (SIGHUP, _) => reloader.request(&app),
                 // An interrupt is the child's to act on: a shell, for one, carries on.
                 (SIGINT, Some(child)) => child.pass_on(SIGINT),
                 _ => break,
             },
-            () = watcher.changed(options), if options.watch => reload(&mut app, options, logs),
+            Some(Some(())) = OptionFuture::from(changes.as_mut().map(mpsc::Receiver::recv)) => reloader.request(&app),
+            outcome = reloader.outcome() => reloader.finish(outcome, &mut app, logs),
             Some(_) = OptionFuture::from(child.as_mut().map(Child::ended)) => break,
             reason = app.failed() => {
-                OptionFuture::from(child.as_mut().map(|child| child.stop(LAST_CHANCE))).await;
+                if let Some(child) = &mut child {
+                    child.stop(LAST_CHANCE).await;
+                }
                 app.stop().await;
                 return Err(reason);
             }
@@ -100,7 +94,9 @@ async fn stop_after_child(app: App, mut child: Child, signals: &mut Signals) -> 
     let patience = app.config().drain_timeout;
     let orderly = async {
         tokio::join!(app.withdraw(), child.stop(patience));
-        drop(timeout(LAST_WORDS, app.surfaces.relay.deserted()).await);
+        if timeout(LAST_WORDS, app.surfaces.relay.deserted()).await.is_err() {
+            tracing::debug!("a sandbox has outlived the child");
+        }
         app.drain().await;
     };
     tokio::select! {
@@ -122,48 +118,4 @@ pub async fn drain_and_stop(app: App, signals: &mut Signals) {
     }
     app.stop().await;
     tracing::info!("stopped");
-}
-
-fn reload(app: &mut App, options: &Options, logs: &Logs) {
-    let (old, loaded) = (app.config(), options.load());
-    options.log_problems(&loaded);
-    let outcome = checked(loaded).and_then(|config| app.apply(config));
-    match &outcome {
-        Ok(()) => {
-            let new = app.config();
-            logs.apply(new.logging);
-            process::hide_from_sandboxes(&new);
-            let changes = Some(old.changes(&new).join("; ")).filter(|changes| !changes.is_empty());
-            tracing::info!(changed = changes.as_deref().unwrap_or("nothing"), "config reloaded");
-            if new.threads != old.threads {
-                tracing::warn!("runtime.threads has changed, which needs a restart");
-            }
-        }
-        Err(reason) => {
-            tracing::error!(reason, "config not reloaded; the old one stays in force");
-            app.reopen_audit();
-        }
-    }
-    app.surfaces.context.observer.reloaded(outcome.as_ref().map_err(String::as_str).copied());
-}
-
-/// Compares the file's content, since a ConfigMap is swapped through links that no file watch follows.
-struct Watcher {
-    content: Option<Vec<u8>>,
-}
-
-impl Watcher {
-    async fn changed(&mut self, options: &Options) {
-        loop {
-            tokio::time::sleep(WATCH_INTERVAL).await;
-            let read = || std::fs::read(&options.path).ok();
-            let Some(content) = read().filter(|content| self.content.as_ref() != Some(content)) else { continue };
-            // A file that is being written in place may be valid when it is only half there.
-            tokio::time::sleep(WATCH_INTERVAL / 10).await;
-            if read().as_ref() == Some(&content) {
-                self.content = Some(content);
-                return;
-            }
-        }
-    }
 }

@@ -35,6 +35,7 @@ impl Config {
             service, tenant_id, logging.level, logging.format, admin_listen as "admin.listen",
             local_names as "initiator.allow_hosts, a route's host or the hosts file",
             audit_path as "audit.path", drain_timeout as "shutdown.drain_timeout_ms", threads as "runtime.threads",
+            secret_variables as "the variables that hold credentials",
             limits.buffer_bytes, limits.max_requests, limits.max_tunnels,
             limits.tunnel_resume_grace as "limits.tunnel_resume_grace_ms");
         all

@@ -50,6 +50,11 @@ impl Loaded {
     pub fn logging(&self) -> Logging {
         self.logging
     }
+
+    /// Frees all the rest.
+    pub fn into_config(self) -> Option<Config> {
+        self.config
+    }
 }
 
 /// Opens the path afresh, so that a swapped symbolic link is followed.
@@ -85,11 +90,15 @@ static SCHEMA: LazyLock<serde_json::Value> = LazyLock::new(|| {
     settings.with_transform(drop_default).into_generator().into_root_schema_for::<raw::File>().to_value()
 });
 
-fn read(path: &Path) -> Result<String, String> {
+/// The file's bytes, up to one more than it may have.
+pub fn read_bounded(path: &Path) -> std::io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(MAX_FILE as u64 + 1).read_to_end(&mut bytes))
-        .map_err(|error| format!("{error}; name a readable YAML file with --config"))?;
+    File::open(path)?.take(MAX_FILE as u64 + 1).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
+fn read(path: &Path) -> Result<String, String> {
+    let bytes = read_bounded(path).map_err(|error| format!("{error}; name a readable YAML file with --config"))?;
     if bytes.len() > MAX_FILE {
         return Err(format!("it is larger than {} MiB; check that it is the right file", MAX_FILE >> 20));
     }

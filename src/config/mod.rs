@@ -17,7 +17,7 @@ mod variables;
 
 #[cfg(fuzzing)]
 pub use encoding::decode;
-pub use load::{Loaded, Purpose, dev_defaults, load, parse};
+pub use load::{Loaded, Purpose, dev_defaults, load, parse, read_bounded};
 pub use model::*;
 pub use problem::{Problem, Severity};
 

@@ -34,6 +34,8 @@ pub struct Config {
     pub drain_timeout: Duration,
     pub limits: Limits,
     pub threads: usize,
+    /// The variables from which `${env:…}` took a credential. A sandbox must not inherit them.
+    pub secret_variables: Vec<String>,
 }
 
 impl Config {

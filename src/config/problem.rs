@@ -1,7 +1,7 @@
 //! What is wrong with a configuration, and where.
 
 use std::cell::RefCell;
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::fmt;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -45,6 +45,7 @@ pub(super) struct Report {
     problems: RefCell<Vec<Problem>>,
     origins: RefCell<HashMap<String, Origin>>,
     muted: RefCell<HashSet<String>>,
+    secret_variables: RefCell<BTreeSet<String>>,
 }
 
 impl Report {
@@ -86,6 +87,15 @@ impl At<'_> {
 
     pub fn is_written(&self) -> bool {
         self.report.origins.borrow().contains_key(&self.key)
+    }
+
+    pub fn note_secret_variable(&self, name: &str) {
+        self.report.secret_variables.borrow_mut().insert(name.to_owned());
+    }
+
+    /// Those of the whole file.
+    pub fn secret_variables(&self) -> Vec<String> {
+        self.report.secret_variables.borrow().iter().cloned().collect()
     }
 
     /// After an error that lost this key's value, more about it or its parts would only mislead.

@@ -12,11 +12,15 @@ pub fn expand(written: &str, env: Env, at: &At) -> Option<String> {
     let mut expanded = String::new();
     let mut complete = true;
     let mut rest = written;
+    let is_secret = written.contains(OPENING) && may_hold_secret(at.name(), written);
     while let Some((before, after)) = rest.split_once(OPENING) {
         warn_of_bare_name(before, at);
         let (reference, after) =
             at.accept(after.split_once('}').ok_or("a ${env: is never closed; write ${env:NAME}"))?;
         expanded.push_str(before);
+        if is_secret {
+            at.note_secret_variable(reference.split(":-").next().unwrap_or(reference));
+        }
         match at.accept(look_up(reference, env)) {
             Some(value) => expanded.push_str(&value),
             None => complete = false,
@@ -26,6 +30,15 @@ pub fn expand(written: &str, env: Env, at: &At) -> Option<String> {
     warn_of_bare_name(rest, at);
     expanded.push_str(rest);
     complete.then_some(expanded)
+}
+
+/// A URL counts if a variable could be its password or its query.
+fn may_hold_secret(key: &str, written: &str) -> bool {
+    match key.rsplit('.').next() {
+        Some("api_key" | "task_token" | "token" | "key") => true,
+        Some("url") => written.starts_with(OPENING) || written.contains(['@', '?']),
+        _ => key.contains(".cert_command["),
+    }
 }
 
 /// As in a shell, the fallback also stands in for a variable that is empty.

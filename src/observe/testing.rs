@@ -60,6 +60,7 @@ pub fn serving(names: &[&str]) -> Config {
         drain_timeout: Duration::ZERO,
         limits: Limits::default(),
         threads: 1,
+        secret_variables: Vec::new(),
     }
 }
 

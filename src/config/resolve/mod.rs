@@ -56,6 +56,7 @@ pub fn config(file: &raw::File, purpose: Purpose, root: &At) -> Config {
             .unwrap_or(Duration::from_secs(25)),
         limits: limits(&file.limits, &root.key("limits")),
         threads: threads(&file.runtime, &root.key("runtime.threads")),
+        secret_variables: root.secret_variables(),
     };
     config.local_names =
         Arc::new(local_names::resolve(&initiator.allow_hosts, &config, &root.key("initiator.allow_hosts")));

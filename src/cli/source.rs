@@ -1,0 +1,42 @@
+//! Where commands get their configuration from.
+
+use std::path::PathBuf;
+
+use crate::config::{self, Config, Loaded, Purpose, Severity};
+
+/// The file of a running process.
+#[derive(Clone)]
+pub struct Source {
+    pub path: PathBuf,
+    /// Built-in settings stand in while the file does not exist.
+    pub dev: bool,
+}
+
+impl Source {
+    pub fn load(&self) -> Loaded {
+        if self.dev && !self.path.exists() {
+            return config::dev_defaults(&environment);
+        }
+        config::load(&self.path, &environment, Purpose::Run)
+    }
+
+    pub fn log_problems(&self, loaded: &Loaded) {
+        let file = self.path.display();
+        for problem in &loaded.problems {
+            match problem.severity {
+                Severity::Error => tracing::error!(%file, "{problem}"),
+                Severity::Warning => tracing::warn!(%file, "{problem}"),
+            }
+        }
+    }
+}
+
+pub fn environment(name: &str) -> Option<String> {
+    std::env::var(name).ok()
+}
+
+/// The configuration, or its errors on one line.
+pub fn checked(loaded: Loaded) -> Result<Config, String> {
+    let errors = loaded.problems.iter().filter(|problem| problem.severity == Severity::Error);
+    loaded.config.ok_or_else(|| errors.map(ToString::to_string).collect::<Vec<_>>().join("; "))
+}
