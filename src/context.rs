@@ -18,6 +18,16 @@ pub struct Context {
     pub depths: Arc<Depths>,
 }
 
+impl Context {
+    /// Refuses new work if memory is short, and no stalled work can make way for it.
+    pub fn check_room(&self) -> Result<(), Failure> {
+        if self.link.budget.is_tight() && !self.link.make_room() {
+            return Err(buffers_full());
+        }
+        Ok(())
+    }
+}
+
 /// The running work of one surface.
 #[derive(Default)]
 pub struct Work {
@@ -36,9 +46,22 @@ impl Work {
 }
 
 fn admit(slots: &Arc<Slots>, limit: usize, what: &str, context: &Context) -> Result<Slot, Failure> {
-    if context.link.budget.is_tight() {
-        return Err(FailureKind::Unavailable.because("the sidecar's buffers are full (limits.buffer_bytes)"));
-    }
-    let full = || FailureKind::Unavailable.because(format!("{limit} {what} are open already (limits.max_{what})"));
-    slots.take(limit).ok_or_else(full)
+    context.check_room()?;
+    slots.take(limit).ok_or_else(|| limit_reached(limit, what))
+}
+
+pub fn buffers_full() -> Failure {
+    FailureKind::Unavailable.because("the sidecar's buffers are full (limits.buffer_bytes)")
+}
+
+/// `what` is `requests` or `tunnels`.
+pub fn limit_reached(limit: usize, what: &str) -> Failure {
+    FailureKind::Unavailable.because(format!("{limit} {what} are open already (limits.max_{what})"))
+}
+
+/// What work that has lost its place ends with.
+pub fn made_way(limit: usize, what: &str) -> Failure {
+    FailureKind::Unavailable.because(format!(
+        "ended to make way for another: {limit} {what} were open (limits.max_{what}), and its caller or backend held the most"
+    ))
 }

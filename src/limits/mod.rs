@@ -2,12 +2,18 @@
 
 mod budget;
 mod depths;
+mod metered;
+mod places;
 mod rationed;
+mod shares;
 mod slots;
 
 pub use budget::{Budget, Charge};
 pub use depths::Depths;
+pub use metered::{Meter, Metered};
+pub use places::{Place, Places};
 pub use rationed::Rationed;
+pub use shares::Party;
 pub use slots::{Slot, Slots};
 
 /// The most that a request's or response's line and headers may take.

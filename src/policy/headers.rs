@@ -85,7 +85,9 @@ impl Stamps {
     pub fn new(entries: Vec<MapEntry>) -> Self {
         let mut places = [u32::MAX; SPELLINGS.len()];
         for (entry, place) in entries.iter().zip(0..) {
-            known_stamp(&entry.key).into_iter().for_each(|stamp| places[stamp] = place);
+            if let Some(stamp) = known_stamp(&entry.key) {
+                places[stamp] = place;
+            }
         }
         Self { entries, places }
     }
@@ -116,7 +118,8 @@ impl Stamps {
     pub fn mint(&self, headers: &mut HeaderMap, mode: HeaderMode, tenant: &str, app_workspace: &str) {
         static DIRECT: Bytes = Bytes::from_static(b"direct");
         static NO_ACCESS: Bytes = Bytes::from_static(b"0");
-        let (minting, tenant) = (mode != HeaderMode::Passthrough, Bytes::copy_from_slice(tenant.as_bytes()));
+        let minting = mode != HeaderMode::Passthrough;
+        let tenant = Bytes::copy_from_slice(tenant.as_bytes());
         let own = |stamp: Stamp| self.value(stamp as usize);
         let mut values: [_; SPELLINGS.len()] = std::array::from_fn(|index| self.value(index));
         let mut set = |stamp: Stamp, value| values[stamp as usize] = value;
@@ -210,6 +213,15 @@ pub fn foreign_coding(headers: &HeaderMap) -> Option<&str> {
     tokens(headers, header::TRANSFER_ENCODING).find(|coding| !known(coding))
 }
 
+/// Whether the type is `application/grpc`, with or without a `+suffix`. gRPC-Web is plain HTTP.
+pub fn is_grpc(headers: &HeaderMap) -> bool {
+    const GRPC: &[u8] = b"application/grpc";
+    let parts = headers.get(header::CONTENT_TYPE).and_then(|value| value.as_bytes().split_at_checked(GRPC.len()));
+    parts.is_some_and(|(start, rest)| {
+        start.eq_ignore_ascii_case(GRPC) && matches!(rest.first(), None | Some(b'+' | b';' | b' '))
+    })
+}
+
 pub fn content_length(headers: &HeaderMap) -> Option<u64> {
     headers.get(header::CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
 }
@@ -252,6 +264,13 @@ mod tests {
         let block = Bytes::from_static(b"connection:close, X-Private\nx-private:1\nte:trailers\naccept:*\n");
         let headers = crate::wire::headers::from_block(&block).unwrap();
         assert_eq!(end_to_end(&headers).map(|(name, _)| name).collect::<Vec<_>>(), ["accept"]);
+    }
+
+    #[test]
+    fn grpc_web_is_not_grpc() {
+        let verdict = |kind| is_grpc(&HeaderMap::from_iter([(header::CONTENT_TYPE, HeaderValue::from_static(kind))]));
+        assert!(["application/grpc", "Application/GRPC+proto", "application/grpc;a=b"].into_iter().all(verdict));
+        assert!(!["application/grpc-web", "application/grpc-web+proto", "application/grp"].into_iter().any(verdict));
     }
 
     proptest! {
