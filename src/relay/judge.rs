@@ -6,51 +6,43 @@
 use bytes::BufMut;
 use prost::Message;
 
-use super::ops::{self, Op, id_field};
+use super::ops::{self, Op};
 use super::refusal::{Code, Refusal};
-use super::shape;
 use crate::config::Relay as Rules;
-use crate::limits::MAX_HEAD_BYTES;
 use crate::link::MAX_FRAME_WEIGHT;
 use crate::wire::authority::on_behalf;
-use crate::wire::{ACCESS_RECEIPT, Field, Frame, Kind, MAX_ID, Malformed, STAMP, fields, pb, put_bytes, put_varint};
+use crate::wire::field::{authorization_context, kv_operation};
+use crate::wire::{
+    ACCESS_RECEIPT, Direction, Frame, Kind, MAX_ID, Malformed, STAMP, fields, pb, put_bytes, put_varint,
+};
 
-/// For all fields but the bulk. A gateway quotes them in its errors, which must fit an envelope too.
-const MAX_FIELDS: usize = 4 * MAX_HEAD_BYTES;
 /// Leaves room for the id that the relay mints.
 const MAX_WEIGHT: usize = MAX_FRAME_WEIGHT - MAX_ID;
 
-const KV_OP_FIELD: u32 = 1;
-const KV_PURGE_IDENTITY: u32 = 11;
-/// In an authorization context. Only a gateway may write it.
-const RESOLVED: u32 = 10;
+/// A value of `KVOperation.op`.
+const KV_PURGE_IDENTITY: u64 = 11;
 
 /// The frame to forward, still under the sandbox's own id. `served_depth` is that of the deepest inbound work.
 pub fn judge(frame: &Frame, rules: &Rules, served_depth: u32) -> Result<Frame, Refusal> {
     let op = allowed(frame.kind, rules)?;
-    if shape::check(&frame.fields, op.shape)? > MAX_FIELDS {
-        return Err(Code::TooLarge.because(format!("the frame's text and headers are over {MAX_FIELDS} bytes")));
-    }
-    if id_field(frame.kind).map_or(Ok(&[][..]), |field| sole_content(frame, field))?.len() > MAX_ID {
-        return Err(Code::BadEnvelope.because(format!("the id is over {MAX_ID} bytes")));
-    }
-    if frame.kind == ops::KV && sole_number(frame, KV_OP_FIELD)? == KV_PURGE_IDENTITY && !rules.allow_kv_purge {
+    frame.check(Direction::Up)?;
+    if frame.kind == ops::KV && frame.number(kv_operation::OP) == KV_PURGE_IDENTITY && !rules.allow_kv_purge {
         return Err(Code::OpDenied.because("a KV purge is not allowed (relay.allow_kv_purge)"));
     }
-    let (mut replaced, mut written) = (Vec::new(), Vec::new());
+    let mut replaced = Vec::new();
+    let mut written = Vec::new();
     if let Some(field) = op.target {
-        sole_content(frame, field)?;
         put_bytes(&mut written, field, clamp(frame.kind, frame.text(field), rules)?.as_bytes());
         replaced.push(field);
     }
     if let Some(field) = op.authorization
-        && let Some(claimed) = sole(frame, field)?.and_then(|field| field.content)
+        && let Some(claimed) = frame.field(field).and_then(|field| field.content)
     {
         put_bytes(&mut written, field, &authorization(claimed, rules)?);
         replaced.push(field);
     }
     if let Some(field) = op.depth {
-        put_varint(&mut written, field, sole_number(frame, field)?.max(served_depth.saturating_add(1)).into());
+        put_varint(&mut written, field, frame.number(field).max(served_depth.saturating_add(1).into()));
         replaced.extend([field, STAMP]);
         replaced.extend((frame.kind == Kind::HttpRequest).then_some(ACCESS_RECEIPT));
     }
@@ -94,27 +86,13 @@ fn clamp<'a>(kind: Kind, target: &'a str, rules: &'a Rules) -> Result<&'a str, R
 /// The authorization context to forward.
 fn authorization(claimed: &[u8], rules: &Rules) -> Result<Vec<u8>, Refusal> {
     let mut kept = Vec::with_capacity(claimed.len());
-    fields(claimed).flatten().filter(|field| field.number != RESOLVED).for_each(|field| kept.put_slice(field.raw));
+    // Only a gateway may write what a grant resolves to.
+    for field in fields(claimed).flatten().filter(|field| field.number != authorization_context::RESOLVED) {
+        kept.put_slice(field.raw);
+    }
     let context = pb::AuthorizationContext::decode(&kept[..]).map_err(Malformed::from)?;
     if !rules.allow_on_behalf_of && on_behalf(Some(&context)) != Ok(None) {
         return Err(Code::AuthorityDenied.because("only direct calls are allowed (relay.allow_on_behalf_of)"));
     }
     Ok(kept)
-}
-
-/// A field that may stand once at most.
-fn sole(frame: &Frame, number: u32) -> Result<Option<Field<'_>>, Malformed> {
-    let mut copies = fields(&frame.fields).flatten().filter(|field| field.number == number);
-    let first = copies.next();
-    copies.next().map_or(Ok(first), |_| Err(Malformed(format!("field {number} is repeated"))))
-}
-
-fn sole_content(frame: &Frame, number: u32) -> Result<&[u8], Malformed> {
-    Ok(sole(frame, number)?.and_then(|field| field.content).unwrap_or_default())
-}
-
-/// Like a protobuf reader, it keeps only the low 32 bits.
-fn sole_number(frame: &Frame, number: u32) -> Result<u32, Malformed> {
-    let wrong_type = || Malformed(format!("field {number} has the wrong type"));
-    sole(frame, number)?.map_or(Ok(0), |field| field.varint().map(|value| value as u32).ok_or_else(wrong_type))
 }

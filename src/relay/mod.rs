@@ -11,7 +11,6 @@ mod report;
 mod sandbox;
 mod server;
 mod session;
-mod shape;
 mod socket;
 #[cfg(test)]
 mod tests;
@@ -34,12 +33,20 @@ use crate::failure::{Failure, FailureKind};
 use crate::limits::{Budget, Slots, lock};
 use crate::link::Opening;
 use crate::observe::Surface;
+use crate::wire::field::downstream_message as down;
+use crate::wire::field::error_response::REQUEST_ID as ERROR_ID;
 use crate::wire::{Frame, Kind, STAMP, pb};
 
-const ERROR_ID: u32 = 5;
 /// Downstream payloads for the identity as a whole, besides messages: task assignments, progress updates, revoked
 /// grants, and events of authority requests and tasks. The config snapshot is kept back, as it may hold secrets.
-const PUSHES: [u32; 6] = [6, 16, 31, 34, 35, 37];
+const PUSHES: [u32; 6] = [
+    down::TASK_ASSIGNMENT,
+    down::PROGRESS_UPDATE,
+    down::AUTHORITY_GRANT_REVOCATION,
+    down::AUTHORITY_REQUEST_EVENT,
+    down::TASK_HIBERNATED,
+    down::TASK_EVENT,
+];
 
 pub struct Relay {
     pub work: Work,

@@ -1,7 +1,10 @@
 //! The payloads that a sandbox can be allowed to send, and where each keeps what the relay judges.
 
-use super::shape::{self, Shape};
-use crate::wire::{Direction, Kind, request_id_field};
+use crate::wire::field::{
+    checkpoint_response, downstream_message as down, kv_operation, kv_response, progress_report, proxy_http_request,
+    send_message, task_operation_response, task_query_response, tunnel_open, upstream_message as up,
+};
+use crate::wire::{Direction, ID, Kind, request_id_field};
 
 #[derive(Debug)]
 pub struct Op {
@@ -9,7 +12,6 @@ pub struct Op {
     pub name: &'static str,
     /// Its number in the upstream envelope.
     pub payload: u32,
-    pub shape: Shape,
     pub target: Option<u32>,
     pub authorization: Option<u32>,
     pub depth: Option<u32>,
@@ -25,11 +27,11 @@ pub struct Reply {
     pub error: Option<u32>,
 }
 
-pub const KV: Kind = Kind::Other(4);
-pub const PROGRESS: Kind = Kind::Other(14);
+pub const KV: Kind = Kind::Other(up::KV_OP);
+pub const PROGRESS: Kind = Kind::Other(up::PROGRESS);
 
-const fn op(name: &'static str, payload: u32, shape: Shape) -> Op {
-    Op { name, payload, shape, target: None, authorization: None, depth: None, reply: None }
+const fn op(name: &'static str, payload: u32) -> Op {
+    Op { name, payload, target: None, authorization: None, depth: None, reply: None }
 }
 
 const fn reply(payload: u32, id: u32, error: Option<u32>) -> Option<Reply> {
@@ -37,20 +39,47 @@ const fn reply(payload: u32, id: u32, error: Option<u32>) -> Option<Reply> {
 }
 
 pub static OPS: [Op; 14] = [
-    Op { target: Some(1), authorization: Some(4), ..op("SendMessage", 2, shape::SEND_MESSAGE) },
-    op("SwitchWorkspace", 3, shape::SWITCH_WORKSPACE),
-    Op { authorization: Some(9), reply: reply(5, 5, None), ..op("KVOperation", 4, shape::KV_OPERATION) },
-    Op { reply: reply(8, 6, Some(4)), ..op("CheckpointOperation", 6, shape::CHECKPOINT_OPERATION) },
-    Op { reply: reply(11, 6, Some(2)), ..op("TaskQuery", 9, shape::TASK_QUERY) },
-    Op { reply: reply(12, 5, Some(3)), ..op("TaskOp", 10, shape::TASK_OPERATION) },
-    Op { target: Some(6), ..op("ProgressReport", 14, shape::PROGRESS_REPORT) },
-    Op { target: Some(2), authorization: Some(8), depth: Some(16), ..op("ProxyHttpRequest", 20, shape::HTTP_REQUEST) },
-    op("ProxyHttpBodyChunk", 21, shape::ONLY_AN_ID),
-    Op { target: Some(2), authorization: Some(6), depth: Some(11), ..op("TunnelOpen", 22, shape::TUNNEL_OPEN) },
-    op("TunnelData", 23, shape::ONLY_AN_ID),
-    op("TunnelClose", 24, shape::TUNNEL_CLOSE),
-    op("ProxyHttpResponse", 25, shape::HTTP_RESPONSE),
-    op("TunnelAck", 26, shape::ONLY_AN_ID),
+    Op {
+        target: Some(send_message::TARGET_TOPIC),
+        authorization: Some(send_message::AUTHORIZATION),
+        ..op("SendMessage", up::SEND)
+    },
+    op("SwitchWorkspace", up::SWITCH_WORKSPACE),
+    Op {
+        authorization: Some(kv_operation::AUTHORIZATION),
+        reply: reply(down::KV, kv_response::REQUEST_ID, None),
+        ..op("KVOperation", up::KV_OP)
+    },
+    Op {
+        reply: reply(down::CHECKPOINT, checkpoint_response::REQUEST_ID, Some(checkpoint_response::ERROR)),
+        ..op("CheckpointOperation", up::CHECKPOINT_OP)
+    },
+    Op {
+        reply: reply(down::TASK_QUERY, task_query_response::REQUEST_ID, Some(task_query_response::ERROR)),
+        ..op("TaskQuery", up::TASK_QUERY)
+    },
+    Op {
+        reply: reply(down::TASK_OP, task_operation_response::REQUEST_ID, Some(task_operation_response::ERROR)),
+        ..op("TaskOp", up::TASK_OP)
+    },
+    Op { target: Some(progress_report::RECIPIENT), ..op("ProgressReport", up::PROGRESS) },
+    Op {
+        target: Some(proxy_http_request::TARGET_TOPIC),
+        authorization: Some(proxy_http_request::AUTHORIZATION),
+        depth: Some(proxy_http_request::PROXY_CHAIN_DEPTH),
+        ..op("ProxyHttpRequest", up::PROXY_HTTP_REQUEST)
+    },
+    op("ProxyHttpBodyChunk", up::PROXY_HTTP_BODY_CHUNK),
+    Op {
+        target: Some(tunnel_open::TARGET_TOPIC),
+        authorization: Some(tunnel_open::AUTHORIZATION),
+        depth: Some(tunnel_open::PROXY_CHAIN_DEPTH),
+        ..op("TunnelOpen", up::TUNNEL_OPEN)
+    },
+    op("TunnelData", up::TUNNEL_DATA),
+    op("TunnelClose", up::TUNNEL_CLOSE),
+    op("ProxyHttpResponse", up::PROXY_HTTP_RESPONSE),
+    op("TunnelAck", up::TUNNEL_ACK),
 ];
 
 impl Op {
@@ -70,6 +99,6 @@ impl Reply {
 pub fn id_field(kind: Kind) -> Option<u32> {
     match kind {
         Kind::Other(payload) => request_id_field(payload),
-        _ => kind.is_exchange().then_some(1),
+        _ => kind.is_exchange().then_some(ID),
     }
 }

@@ -11,7 +11,7 @@ use super::report::Report;
 use crate::config::Relay as Rules;
 use crate::failure::{Failure, FailureKind};
 use crate::limits::{Charge, Slot};
-use crate::wire::{Frame, Kind, LATE_CHUNK, Malformed, fields, pb};
+use crate::wire::{Frame, Kind, LATE_CHUNK, Malformed, field, pb};
 
 const CALL_PATIENCE: Duration = Duration::from_secs(60);
 /// For a request that sets no timeout.
@@ -127,8 +127,9 @@ impl Passage {
     }
 
     fn note_answer(&mut self, answer: &Frame) -> Step {
-        let is_success = |field: crate::wire::Field| field.number == 1 && field.varint() == Some(1);
-        if std::mem::replace(&mut self.answered, true) || fields(&answer.fields).flatten().any(is_success) {
+        // Every reply has this field in the same place.
+        let is_success = answer.number(field::kv_response::SUCCESS) == 1;
+        if std::mem::replace(&mut self.answered, true) || is_success {
             return Step::Ends(Ok(()));
         }
         self.slots.clear();

@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use super::ops::{Op, Reply, id_field};
 use crate::failure::{Failure, FailureKind};
-use crate::wire::{Frame, Kind, MAX_ID, Malformed, pb, put_bytes};
+use crate::wire::{Flaw, Frame, Kind, MAX_ID, Malformed, pb, put_bytes};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Code {
@@ -51,6 +51,15 @@ impl From<Malformed> for Refusal {
     }
 }
 
+impl From<Flaw> for Refusal {
+    fn from(flaw: Flaw) -> Self {
+        match flaw {
+            Flaw::Malformed(malformed) => malformed.into(),
+            Flaw::TooLarge => Code::TooLarge.because(flaw),
+        }
+    }
+}
+
 impl Refusal {
     pub fn to_error(&self, id: &str) -> Frame {
         let error = pb::ErrorResponse {
@@ -80,6 +89,8 @@ impl Refusal {
 pub fn failed_reply(reply: Reply, id: &str, failure: &Failure) -> Frame {
     Frame::new(Kind::Other(reply.payload), &()).rewrite(&[], |out| {
         put_bytes(out, reply.id, id.as_bytes());
-        reply.error.into_iter().for_each(|field| put_bytes(out, field, failure.reason.as_bytes()));
+        if let Some(field) = reply.error {
+            put_bytes(out, field, failure.reason.as_bytes());
+        }
     })
 }

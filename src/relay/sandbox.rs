@@ -18,7 +18,7 @@ use crate::failure::{Failure, FailureKind};
 use crate::limits::{Slot, Slots, lock};
 use crate::link::{Lane, Link, Sink, cancel_frame};
 use crate::observe::Surface;
-use crate::wire::{Frame, Kind, Malformed, wrap_open};
+use crate::wire::{Frame, ID, Kind, Malformed, wrap_open};
 
 /// One sandbox may take this part of `limits.max_requests` and of `limits.max_tunnels`.
 const SHARE_OF_LIMITS: usize = 4;
@@ -122,7 +122,7 @@ impl Sandbox {
         let sent = judge(frame, &passage.rules, 0).and_then(|frame| {
             let step = passage.note(&frame, true, Instant::now())?;
             if step != Step::Misplaced {
-                self.send(frame.with_text(1, &outer_id))?;
+                self.send(frame.with_text(ID, &outer_id))?;
             }
             Ok(step)
         });
@@ -261,7 +261,7 @@ fn share(slots: &Arc<Slots>, limit: usize, what: &str) -> Result<Slot, Failure> 
 /// The relay as a whole learns of a lost link and of a stop, which also covers calls.
 impl Sink for Sandbox {
     fn deliver(&self, frame: Frame) {
-        self.receive(&frame, 1);
+        self.receive(&frame, ID);
     }
 
     fn link_down(&self, _: &Failure) {}

@@ -8,23 +8,8 @@ use super::ops::{KV, PROGRESS};
 use super::refusal::Code;
 use super::witness::{self, CLAMP, rules};
 use crate::config::Relay as Rules;
-use crate::wire::{Frame, Kind, MAX_ENVELOPE, ext, pb, put_bytes, put_varint};
-
-fn text(number: u32, content: impl AsRef<[u8]>) -> Vec<u8> {
-    let mut out = Vec::new();
-    put_bytes(&mut out, number, content.as_ref());
-    out
-}
-
-fn number(field: u32, value: u64) -> Vec<u8> {
-    let mut out = Vec::new();
-    put_varint(&mut out, field, value);
-    out
-}
-
-fn frame(kind: Kind, fields: &[Vec<u8>]) -> Frame {
-    Frame { kind, fields: fields.concat().into(), data: Default::default() }
-}
+use crate::wire::testing::{frame, number, text};
+use crate::wire::{Frame, Kind, MAX_ENVELOPE, ext, pb};
 
 fn verdict(kind: Kind, fields: &[Vec<u8>], rules: &Rules) -> Result<Frame, Code> {
     judge(&frame(kind, fields), rules, 0).map_err(|refusal| refusal.code)
@@ -80,10 +65,9 @@ fn only_bulk_may_be_large() {
 #[test]
 fn purges_and_grants_follow_their_switches() {
     let (usual, flipped) = (rules(""), rules("allow_kv_purge: true, allow_on_behalf_of: false"));
-    for purge in [11, 11 + (1 << 32)] {
-        assert_eq!(verdict(KV, &[number(1, purge)], &usual), Err(Code::OpDenied));
-        assert!(verdict(KV, &[number(1, purge)], &flipped).is_ok());
-    }
+    assert_eq!(verdict(KV, &[number(1, 11)], &usual), Err(Code::OpDenied));
+    assert!(verdict(KV, &[number(1, 11)], &flipped).is_ok());
+    assert_eq!(verdict(KV, &[number(1, 11 + (1 << 32))], &usual), Err(Code::BadEnvelope));
     let grant = [text(1, " on_behalf_of"), text(2, text(2, "u1")), text(3, "g1")].concat();
     for (kind, field) in [(KV, 9), (Kind::Message, 4)] {
         assert!(verdict(kind, &[text(field, &grant)], &usual).is_ok());
@@ -108,7 +92,7 @@ fn a_head_loses_what_only_a_gateway_may_write_and_keeps_the_rest() {
         proxy_chain_depth: 0,
         ..honest.clone()
     };
-    let head = frame(Kind::HttpRequest, &[forged.encode_to_vec(), text(18, "receipt"), text(100, b"new\xff")]);
+    let head = frame(Kind::HttpRequest, &[forged.encode_to_vec(), text(18, text(1, "receipt")), text(100, b"new\xff")]);
     let sent = judge(&head, &rules(&format!("{CLAMP}}}")), 3).unwrap();
     assert_eq!(sent.decode(), Ok(honest));
     assert_eq!(sent.text(18), "");

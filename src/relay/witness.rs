@@ -54,10 +54,8 @@ pub fn envelope(input: &[u8]) {
     assert!(authorization.is_none_or(|context| context.resolved.is_none()));
 }
 
-/// `None` for what prost refuses and a gateway passes over: a number of the wrong type, or a fault in our extension.
 fn read<M: Message + Default>(frame: &Frame) -> Option<M> {
-    let is_harmless = |fault: &str| fault.contains("invalid wire type:") || fault.contains(".offer");
-    frame.decode().inspect_err(|error| assert!(is_harmless(&error.0), "{error}")).ok()
+    Some(frame.decode().expect("whatever passes can be decoded"))
 }
 
 /// What h2 gets of a client's `frames` when they arrive `cut` bytes at a time, and then what is still held back.

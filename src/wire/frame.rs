@@ -4,7 +4,13 @@ use bytes::{BufMut, Bytes};
 use prost::Message;
 use prost::encoding::{encoded_len_varint, key_len};
 
-use super::scan::{Malformed, fields, put_bytes, put_prefix};
+use super::ID;
+use super::field::{self, downstream_message as down, upstream_message as up};
+use super::scan::{Field, Malformed, fields, find, put_bytes, put_prefix};
+use super::shape::{self, Shape};
+
+/// A frame may keep this much more alive than it weighs, or a sixteenth of its bulk.
+pub const SLACK: usize = 256;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Direction {
@@ -32,19 +38,21 @@ pub enum Kind {
     Other(u32),
 }
 
-/// Each kind's number in the upstream and the downstream envelope; 0 where it has none.
+/// For a kind that does not travel in one of the directions.
+const NONE: u32 = 0;
+/// Each kind's number in the upstream and the downstream envelope.
 const NUMBERS: [(Kind, u32, u32); 11] = [
-    (Kind::HttpRequest, 20, 28),
-    (Kind::HttpResponse, 25, 23),
-    (Kind::HttpChunk, 21, 24),
-    (Kind::TunnelData, 23, 27),
-    (Kind::TunnelAck, 26, 25),
-    (Kind::TunnelOpen, 22, 0),
-    (Kind::TunnelClose, 24, 26),
-    (Kind::Message, 2, 1),
-    (Kind::Handshake, 1, 7),
-    (Kind::Signal, 0, 3),
-    (Kind::Error, 0, 4),
+    (Kind::HttpRequest, up::PROXY_HTTP_REQUEST, down::PROXY_HTTP_REQUEST),
+    (Kind::HttpResponse, up::PROXY_HTTP_RESPONSE, down::PROXY_HTTP_RESPONSE),
+    (Kind::HttpChunk, up::PROXY_HTTP_BODY_CHUNK, down::PROXY_HTTP_BODY_CHUNK),
+    (Kind::TunnelData, up::TUNNEL_DATA, down::TUNNEL_DATA),
+    (Kind::TunnelAck, up::TUNNEL_ACK, down::TUNNEL_ACK),
+    (Kind::TunnelOpen, up::TUNNEL_OPEN, NONE),
+    (Kind::TunnelClose, up::TUNNEL_CLOSE, down::TUNNEL_CLOSE),
+    (Kind::Message, up::SEND, down::MSG),
+    (Kind::Handshake, up::INIT, down::CONNECTION_ACK),
+    (Kind::Signal, NONE, down::SIGNAL),
+    (Kind::Error, NONE, down::ERROR),
 ];
 
 impl Direction {
@@ -67,20 +75,30 @@ impl Kind {
             Self::Other(number) => Some(number),
             _ => NUMBERS.iter().find(|row| row.0 == self).map(|(_, up, down)| direction.pick(*up, *down)),
         }
-        .filter(|number| *number != 0)
+        .filter(|number| *number != NONE)
     }
 
-    /// Whether it belongs to a request or a tunnel, whose id is then field 1.
+    /// Whether it belongs to a request or a tunnel, whose id is then in the field [`ID`].
     pub fn is_exchange(self) -> bool {
         !matches!(self, Self::Handshake | Self::Message | Self::Signal | Self::Error | Self::Other(_))
     }
 
+    pub(super) fn shape(self, direction: Direction) -> Shape {
+        match (self, direction) {
+            // It travels down inside tunnel data.
+            (Self::TunnelOpen, _) => field::tunnel_open::SHAPE,
+            (_, Direction::Up) => shape::nested(up::SHAPE, self.number(direction).unwrap_or(NONE)),
+            (_, Direction::Down) => shape::nested(down::SHAPE, self.number(direction).unwrap_or(NONE)),
+        }
+    }
+
     fn data_field(self) -> Option<u32> {
         match self {
-            Self::HttpRequest => Some(6),
-            Self::HttpResponse | Self::HttpChunk => Some(4),
-            Self::TunnelData => Some(3),
-            Self::Message => Some(2),
+            Self::HttpRequest => Some(field::proxy_http_request::BODY),
+            Self::HttpResponse => Some(field::proxy_http_response::BODY),
+            Self::HttpChunk => Some(field::proxy_http_body_chunk::DATA),
+            Self::TunnelData => Some(field::tunnel_data::DATA),
+            Self::Message => Some(field::send_message::PAYLOAD),
             _ => None,
         }
     }
@@ -106,9 +124,9 @@ impl Frame {
         Self { data, ..self }
     }
 
-    /// Reads an envelope that holds exactly one payload.
+    /// Reads an envelope that holds exactly one payload. Its `active_extensions` are dropped.
     pub fn parse(envelope: &Bytes, direction: Direction) -> Result<Self, Malformed> {
-        let active_extensions = direction.pick(32, 38);
+        let active_extensions = direction.pick(up::ACTIVE_EXTENSIONS, down::ACTIVE_EXTENSIONS);
         let mut payload = None;
         for field in fields(envelope) {
             let field = field?;
@@ -118,12 +136,12 @@ impl Frame {
         }
         let payload = payload.ok_or_else(|| Malformed("the envelope is empty".into()))?;
         let content = payload.content.ok_or_else(|| Malformed("the payload is not a message".into()))?;
-        Self::split(Kind::from_number(payload.number, direction), envelope.slice_ref(content))
+        Self::split(Kind::from_number(payload.number, direction), envelope.slice_ref(content), envelope.len())
     }
 
-    fn split(kind: Kind, payload: Bytes) -> Result<Self, Malformed> {
+    fn split(kind: Kind, payload: Bytes, envelope_length: usize) -> Result<Self, Malformed> {
         let (mut data, mut bulk_length, mut bulk_is_last) = (&[][..], 0, true);
-        let is_bulk = |field: &super::Field| field.content.is_some() && Some(field.number) == kind.data_field();
+        let is_bulk = |field: &Field| field.content.is_some() && Some(field.number) == kind.data_field();
         for field in fields(&payload) {
             let field = field?;
             if is_bulk(&field) {
@@ -134,14 +152,16 @@ impl Frame {
                 bulk_is_last = false;
             }
         }
-        let rest = if bulk_is_last {
-            payload.slice(..payload.len() - bulk_length)
-        } else {
-            let mut rest = Vec::with_capacity(payload.len() - bulk_length);
-            fields(&payload).flatten().filter(|field| !is_bulk(field)).for_each(|field| rest.put_slice(field.raw));
-            rest.into()
-        };
-        Ok(Self { kind, fields: rest, data: payload.slice_ref(data) })
+        let rest_length = payload.len() - bulk_length;
+        let data = payload.slice_ref(data);
+        if bulk_is_last && envelope_length <= rest_length + data.len() + SLACK / 4 {
+            return Ok(Self { kind, fields: payload.slice(..rest_length), data });
+        }
+        let mut rest = Vec::with_capacity(rest_length);
+        for field in fields(&payload).flatten().filter(|field| !is_bulk(field)) {
+            rest.put_slice(field.raw);
+        }
+        Ok(Self { kind, fields: rest.into(), data: apart(&data, envelope_length - data.len()) })
     }
 
     /// The typed message, with its bulk field left empty.
@@ -157,17 +177,34 @@ impl Frame {
 
     /// The request or tunnel id.
     pub fn id(&self) -> &str {
-        self.text(1)
+        self.text(ID)
+    }
+
+    pub fn field(&self, number: u32) -> Option<Field<'_>> {
+        find(&self.fields, number)
+    }
+
+    /// The value of a field that holds a number or a flag; 0 if it is absent.
+    pub fn number(&self, number: u32) -> u64 {
+        self.field(number).and_then(|field| field.varint()).unwrap_or_default()
+    }
+
+    /// The bulk, for a frame that will not have these fields.
+    pub fn data_apart(&self) -> Bytes {
+        apart(&self.data, self.fields.len())
     }
 
     /// A copy without the fields in `dropped`, and with whatever `append` writes.
     pub fn rewrite(&self, dropped: &[u32], append: impl FnOnce(&mut Vec<u8>)) -> Self {
-        let mut out = Vec::with_capacity(self.fields.len() + 512);
+        let mut out = Vec::with_capacity(self.fields.len() + SLACK / 4);
         for field in fields(&self.fields).flatten().filter(|field| !dropped.contains(&field.number)) {
             out.put_slice(field.raw);
         }
         append(&mut out);
-        Self { kind: self.kind, fields: out.into(), data: self.data.clone() }
+        if out.capacity() > out.len() + SLACK {
+            out.shrink_to_fit();
+        }
+        Self { kind: self.kind, fields: out.into(), data: self.data_apart() }
     }
 
     pub fn with_text(&self, number: u32, text: &str) -> Self {
@@ -196,5 +233,43 @@ impl Frame {
         let Some(field) = data_field else { return Bytes::new() };
         put_prefix(out, field, self.data.len());
         self.data
+    }
+}
+
+/// `data`, or a copy if it shares its buffer with so many `others` bytes that it should not keep them alive.
+fn apart(data: &Bytes, others: usize) -> Bytes {
+    if others > SLACK.max(data.len() / 16) { Bytes::copy_from_slice(data) } else { data.clone() }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::testing::text;
+
+    #[test]
+    fn a_small_frame_keeps_no_large_envelope_alive() {
+        let ballast = vec![b'x'; 100_000];
+        let chunk = |parts: &[Vec<u8>]| text(up::PROXY_HTTP_BODY_CHUNK, parts.concat());
+        for envelope in [
+            [chunk(&[text(1, "id"), text(4, "x")]), text(up::ACTIVE_EXTENSIONS, &ballast)].concat(),
+            chunk(&[text(1, "id"), text(4, &ballast), text(4, "x")]),
+            chunk(&[text(4, "x"), text(1, &ballast)]),
+            chunk(&[text(1, &ballast), text(4, "x")]),
+        ] {
+            let envelope = Bytes::from(envelope);
+            let forwarded = Frame::parse(&envelope, Direction::Up).unwrap().with_text(ID, "new");
+            assert!(envelope.is_unique() && forwarded.data == "x");
+        }
+    }
+
+    #[test]
+    fn fields_that_are_read_by_one_name_have_one_number() {
+        for (kind, ..) in NUMBERS.into_iter().filter(|(kind, ..)| kind.is_exchange()) {
+            let id = kind.shape(Direction::Up).iter().find(|rule| rule.number == ID).unwrap();
+            assert!(["request_id", "tunnel_id"].contains(&id.name));
+        }
+        assert_eq!(field::send_message::PAYLOAD, field::incoming_message::PAYLOAD);
+        assert_eq!(crate::wire::STAMP, field::tunnel_open::STAMP);
+        assert_eq!(up::WITHDRAWAL, down::WITHDRAWAL);
     }
 }

@@ -3,19 +3,25 @@
 pub mod authority;
 mod batches;
 pub mod channel;
+mod check;
 mod frame;
 pub mod grpc;
 pub mod headers;
 mod millis;
 mod scan;
+mod shape;
+#[cfg(any(test, fuzzing))]
+pub mod testing;
 pub mod topic;
 mod tunnel;
 
+pub use check::Flaw;
 pub use frame::{Direction, Frame, Kind};
 pub use generated::aether::v1 as pb;
 pub use generated::proxy_sidecar::v1 as ext;
 pub use millis::{as_millis, unix_ms};
-pub use scan::{Field, Malformed, fields, put_bytes, put_prefix, put_varint};
+pub use scan::{Malformed, fields, find, put_bytes, put_prefix, put_varint};
+pub use shape::field;
 pub use tunnel::{reads_as_open, unwrap_open, wrap_open};
 
 #[allow(clippy::enum_variant_names)]
@@ -39,19 +45,21 @@ pub const MAX_ENVELOPE: usize = 4 << 20;
 /// Ids that a gateway gave out start with this. Any other id is a caller's own.
 pub const WIRE_PREFIX: &str = "_aether/wire/";
 /// An empty payload that asks our gateway to route wildcards elsewhere. It answers with the same.
-pub const WITHDRAWAL: Kind = Kind::Other(1000);
+pub const WITHDRAWAL: Kind = Kind::Other(field::upstream_message::WITHDRAWAL);
 /// An `ext::Health`, to our gateway.
-pub const HEALTH: Kind = Kind::Other(1001);
+pub const HEALTH: Kind = Kind::Other(field::upstream_message::HEALTH);
 /// An `ext::Passed`, from our gateway.
-pub const PASSED: Kind = Kind::Other(1002);
+pub const PASSED: Kind = Kind::Other(field::downstream_message::PASSED);
 /// A paced sender starts a chunk only while less than this has not been reported as passed.
 pub const PACED_WINDOW: usize = 1 << 20;
 /// No id is longer, so that repeating one cannot make a frame too large.
 pub const MAX_ID: usize = 1024;
+/// The field that holds the id, in every frame of a request or a tunnel.
+pub const ID: u32 = field::proxy_http_request::REQUEST_ID;
 /// The field of a head or an open that holds our `Stamp`. Only a gateway may write it.
-pub const STAMP: u32 = 1001;
+pub const STAMP: u32 = field::proxy_http_request::STAMP;
 /// Newer gateways write an access receipt in this field of a head, so a caller may not.
-pub const ACCESS_RECEIPT: u32 = 18;
+pub const ACCESS_RECEIPT: u32 = field::proxy_http_request::ACCESS_RECEIPT;
 /// What a gateway answers to a request chunk that comes after the response has ended.
 pub const LATE_CHUNK: &str = "request pin expired or unknown";
 
@@ -66,15 +74,6 @@ pub fn numbered_id(prefix: &str, number: u64) -> String {
 
 /// The field that holds the request id in an upstream payload that has a reply, by the payload's number.
 pub fn request_id_field(payload: u32) -> Option<u32> {
-    Some(match payload {
-        18 | 27 | 28 | 33 | 34 => 1,
-        7..=10 | 31 => 4,
-        6 | 11 | 17 => 5,
-        12 | 15 | 16 | 19 | 30 => 6,
-        4 => 8,
-        29 => 9,
-        5 => 10,
-        13 => 19,
-        _ => return None,
-    })
+    let mut rules = Kind::Other(payload).shape(Direction::Up).iter();
+    rules.find(|rule| rule.name.ends_with("request_id")).map(|rule| rule.number)
 }

@@ -1,7 +1,7 @@
 //! Reads and writes protobuf one field at a time, so that fields we do not know survive.
 
 use bytes::BufMut;
-use prost::encoding::{WireType, decode_key, decode_varint, encode_key, encode_varint};
+use prost::encoding::{WireType, decode_key, decode_varint, encode_key, encode_varint, encoded_len_varint, key_len};
 
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
 #[error("malformed frame: {0}")]
@@ -29,6 +29,21 @@ impl Field<'_> {
         decode_key(&mut rest).ok().filter(|(_, wire_type)| *wire_type == WireType::Varint)?;
         decode_varint(&mut rest).ok()
     }
+
+    pub fn wire_type(&self) -> WireType {
+        WireType::try_from(u64::from(self.raw[0] & 7)).unwrap_or(WireType::Varint)
+    }
+
+    /// Whether its key, and its length or value, take no more bytes than they need.
+    pub fn is_shortest(&self) -> bool {
+        let after_key = match (self.content, self.wire_type()) {
+            (Some(content), _) => encoded_len_varint(content.len() as u64) + content.len(),
+            (_, WireType::ThirtyTwoBit) => 4,
+            (_, WireType::SixtyFourBit) => 8,
+            _ => encoded_len_varint(self.varint().unwrap_or_default()),
+        };
+        self.raw.len() == key_len(self.number) + after_key
+    }
 }
 
 /// The fields of one message, in order. The first error ends it.
@@ -51,6 +66,11 @@ fn short_field(message: &[u8]) -> Option<Field<'_>> {
     let [key @ 8..0x80, length @ ..0x80, ..] = *message else { return None };
     let raw = message.get(..2 + usize::from(length)).filter(|_| key & 7 == WireType::LengthDelimited as u8)?;
     Some(Field { number: (key >> 3).into(), raw, content: Some(&raw[2..]) })
+}
+
+/// The first copy of a field. A checked frame has no other.
+pub fn find(message: &[u8], number: u32) -> Option<Field<'_>> {
+    fields(message).flatten().find(|field| field.number == number)
 }
 
 fn first_field(message: &[u8]) -> Result<Field<'_>, Malformed> {
