@@ -35,21 +35,23 @@ pub fn for_wire(
     path: String,
 ) -> pb::ProxyHttpRequest {
     let all = &parts.headers;
-    let passes =
-        |name: &header::HeaderName| !matches!(*name, header::HOST | header::EXPECT) && !rules::is_stamp(name.as_ref());
+    let passes = |name: &header::HeaderName| !matches!(*name, header::HOST | header::EXPECT);
     let headers: Vec<_> = end_to_end(all).filter(|(name, _)| passes(name)).collect();
     let wants_trailers = rules::has_token(all, header::TE, "trailers").then_some((&TE.0, &TE.1));
     let asks_upgrade = parts.version == Version::HTTP_11 && rules::has_token(all, header::CONNECTION, "upgrade");
     let upgrade =
         if asks_upgrade { rules::tokens(all, header::UPGRADE).collect::<Vec<_>>().join(",") } else { String::new() };
-    let block = headers::to_block(headers.iter().copied().chain(wants_trailers));
+    // `Host` and `X-Auth-*` go only in our own block. A stock terminator would pass them on as they are.
+    let authority = parts.uri.authority().and_then(|authority| authority.as_str().rsplit('@').next()?.parse().ok());
+    let host = authority.as_ref().or_else(|| all.get(header::HOST)).map(|host| (&HOST, host));
+    let block = headers::to_block(headers.iter().copied().chain(wants_trailers).chain(host));
     pb::ProxyHttpRequest {
         target_topic: destination.topic.clone(),
         backend_name: destination.backend_name.clone(),
         authorization: authorization(destination),
         method: parts.method.as_str().into(),
         path,
-        headers: headers::to_map(headers),
+        headers: headers::to_map(headers.into_iter().filter(|(name, _)| !rules::is_stamp(name.as_ref()))),
         timeout_ms: as_millis(settings.timeout),
         stream_idle_timeout_ms: as_millis(settings.stream_idle_timeout),
         // Without a limit of its own, a stream gets the Go sidecar's limit for requests.
@@ -60,6 +62,7 @@ pub fn for_wire(
     }
 }
 
+static HOST: header::HeaderName = header::HOST;
 static TE: (header::HeaderName, HeaderValue) = (header::TE, HeaderValue::from_static("trailers"));
 
 /// The hops that the request has made already, if it comes from behind a terminator.
