@@ -1,0 +1,16 @@
+//! Addresses and sockets, as every room needs them.
+
+mod address;
+mod datagram;
+mod dial;
+mod listen;
+mod options;
+#[cfg(target_os = "linux")]
+mod packet_info;
+mod reset;
+
+pub use address::{Endpoint, HostPort};
+pub use datagram::{DatagramPort, ReturnPath, poll_datagram};
+pub use dial::{Io, Socket, dial};
+pub use listen::accept;
+pub use reset::{ResetSwitch, Resettable};
