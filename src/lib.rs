@@ -7,6 +7,7 @@ mod config;
 mod context;
 mod exchange;
 mod failure;
+mod fleet;
 mod flow;
 #[cfg(fuzzing)]
 pub mod fuzzing;

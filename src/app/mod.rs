@@ -20,7 +20,7 @@ pub use self::surfaces::Surfaces;
 use crate::config::{Config, Service};
 use crate::context::Context;
 use crate::failure::FailureKind;
-use crate::identity::Connector;
+use crate::fleet::Connector;
 use crate::limits::Budget;
 use crate::link::{Link, Route, Settings, Supervisor};
 use crate::observe::{Levels, Observer};

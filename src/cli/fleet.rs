@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use super::process;
 use crate::config::{Config, GatewayEnrollment};
-use crate::identity::{Node, NodeStatus, operator};
+use crate::fleet::{Node, NodeStatus, operator};
 use crate::net::HostPort;
+use crate::observe::{printable, printable_json};
 
 const ROTATION_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -19,13 +20,13 @@ pub fn token(config: &Config, identity: &str, ttl: Duration) -> Result<(), Strin
     let address = operator::advertised(settings, listen);
     print(&operator::issue_token(&settings.state_dir, identity, &address, ttl)?)?;
     let ttl = humantime::format_duration(ttl);
-    drop(writeln!(io::stderr(), "This enrolls {identity} once, within {ttl}, at the gateway {address}."));
+    let _ = writeln!(io::stderr(), "This enrolls {identity} once, within {ttl}, at the gateway {address}.");
     Ok(())
 }
 
 pub fn nodes(config: &Config, as_json: bool) -> Result<(), String> {
     let nodes = operator::nodes(&gateway(config)?.0.state_dir)?;
-    print(&if as_json { format!("{:#}", serde_json::json!(nodes)) } else { table(&nodes) })
+    print(&if as_json { printable_json(&serde_json::json!(nodes)) } else { table(&nodes) })
 }
 
 pub fn revoke(config: &Config, identity: &str) -> Result<(), String> {
@@ -82,11 +83,9 @@ fn row(node: &NodeStatus) -> [String; 7] {
         &node.report.backends.join(","),
         &labels.join(","),
     ];
-    cells.map(|cell| {
-        if cell.is_empty() {
-            "-".to_owned()
-        } else {
-            cell.chars().take(200).collect::<String>().escape_debug().to_string()
-        }
-    })
+    cells.map(
+        |cell| {
+            if cell.is_empty() { "-".to_owned() } else { printable(&cell.chars().take(200).collect::<String>()) }
+        },
+    )
 }

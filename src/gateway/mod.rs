@@ -21,7 +21,7 @@ use self::router::Router;
 use self::session::Session;
 use crate::config::{Config, EmbeddedGateway};
 use crate::failure::FailureKind;
-use crate::identity::Gatekeeper;
+use crate::fleet::Gatekeeper;
 use crate::limits::{Budget, Slots, lock};
 use crate::observe::Observer;
 use crate::wire::{Frame, Kind, pb};

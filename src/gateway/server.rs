@@ -16,7 +16,7 @@ use tonic::body::Body;
 
 use super::Gateway;
 use crate::failure::{FailureKind, with_causes};
-use crate::identity::Peer;
+use crate::fleet::Peer;
 use crate::wire::{Direction, Frame, grpc};
 
 const MAX_CONNECTIONS: usize = 10_000;
@@ -71,7 +71,7 @@ impl Gateway {
                 grpc::respond(serving())
             }
             "/grpc.health.v1.Health/Watch" => grpc::respond(serving().chain(stream::pending())),
-            _ => settings.gatekeeper.serve(&peer, request).await,
+            _ => settings.gatekeeper.serve(&peer, request.map(Body::new)).await,
         }
     }
 }

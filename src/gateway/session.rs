@@ -14,7 +14,7 @@ use tonic::Status;
 
 use super::{Gateway, stamps};
 use crate::failure::FailureKind;
-use crate::identity::{Admission, Peer};
+use crate::fleet::{Admission, Peer};
 use crate::limits::lock;
 use crate::link::{Frames, Outbox};
 use crate::policy::valid_segment;
@@ -100,6 +100,9 @@ impl Gateway {
             init.ok_or_else(|| Status::invalid_argument("first message must be InitConnection"))?;
         let claim = claimed_topic(&init)?;
         let settings = self.settings().ok_or_else(|| Status::unavailable("the gateway is shutting down"))?;
+        if let Some(peer) = &peer {
+            settings.gatekeeper.await_renewal(peer).await;
+        }
         let admission = peer.map(|peer| settings.gatekeeper.admit(&peer, &claim, &init.credentials)).transpose();
         let admission =
             admission.inspect_err(|status| self.refused(&claim, &FailureKind::AclDenied.because(status.message())))?;

@@ -1,57 +1,58 @@
-//! Trust anchors, and TLS to backends on those of the system.
+//! Trust anchors: a file's, the system's, and those of SPIFFE trust domains.
 
-use std::io;
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use rustls::pki_types::ServerName;
-use rustls::{ClientConfig, RootCertStore};
+use rustls::RootCertStore;
 use tokio::sync::OnceCell;
-use tokio_rustls::TlsConnector;
 
 use super::certificate::read_chain;
-use super::{off_thread, provider};
-use crate::net::Socket;
+use super::curves;
+use super::files::off_thread;
 
-pub fn from_file(path: &Path) -> Result<RootCertStore, String> {
-    let mut roots = RootCertStore::empty();
-    match roots.add_parsable_certificates(read_chain(path)?) {
-        (0, _) => Err(format!("no certificate in {} can serve as a CA", path.display())),
-        _ => Ok(roots),
+pub type Roots = Arc<RootCertStore>;
+
+/// The roots that the Workload API gave, by trust domain.
+#[derive(Debug, Clone, Default)]
+pub struct Bundles {
+    /// The workload's own domain. The others are federated.
+    pub home: String,
+    pub by_domain: BTreeMap<String, Roots>,
+}
+
+pub fn from_file(path: &Path) -> Result<Roots, String> {
+    let mut store = RootCertStore::empty();
+    store.add_parsable_certificates(read_chain(path)?);
+    let complaints: Vec<_> =
+        store.roots.iter().filter_map(|root| curves::complaint(&root.subject_public_key_info)).collect();
+    if complaints.len() < store.len() {
+        return Ok(Arc::new(store));
     }
+    let cause = complaints.first().map(|complaint| format!(": {complaint}")).unwrap_or_default();
+    Err(format!("no certificate in {} can serve as a CA{cause}", path.display()))
 }
 
 /// The system's roots, or those in `SSL_CERT_FILE` and `SSL_CERT_DIR`. A failure is tried again at the next call.
-pub async fn of_system() -> Result<Arc<RootCertStore>, String> {
-    static ROOTS: OnceCell<Arc<RootCertStore>> = OnceCell::const_new();
-    let load = || {
-        let (found, mut roots) = (rustls_native_certs::load_native_certs(), RootCertStore::empty());
-        if roots.add_parsable_certificates(found.certs).0 > 0 {
-            return Ok(Arc::new(roots));
-        }
-        let cause = found.errors.first().map(|error| format!(" ({error})")).unwrap_or_default();
-        Err(format!("this system has no root certificates{cause}; install them, or name a file in SSL_CERT_FILE"))
-    };
-    ROOTS.get_or_try_init(|| off_thread(load)).await.cloned()
+pub async fn of_system() -> Result<Roots, String> {
+    static ROOTS: OnceCell<Roots> = OnceCell::const_new();
+    ROOTS.get_or_try_init(|| off_thread(load_system)).await.cloned()
 }
 
-pub fn server_name(host: &str) -> Result<ServerName<'static>, String> {
-    let bare = host.trim_start_matches('[').trim_end_matches(']');
-    ServerName::try_from(bare.to_owned()).map_err(|_| format!("{host:?} is not a name that a certificate can hold"))
-}
-
-/// Starts TLS to the `https` or `wss` backend at `host`.
-pub async fn secure(socket: Socket, host: &str) -> io::Result<Socket> {
-    static CONNECTOR: OnceCell<TlsConnector> = OnceCell::const_new();
-    let build = async || {
-        let mut config = ClientConfig::builder_with_provider(provider())
-            .with_safe_default_protocol_versions()
-            .map_err(io::Error::other)?
-            .with_root_certificates(of_system().await.map_err(io::Error::other)?)
-            .with_no_client_auth();
-        config.alpn_protocols = vec![b"http/1.1".to_vec()];
-        io::Result::Ok(TlsConnector::from(Arc::new(config)))
-    };
-    let name = server_name(host).map_err(io::Error::other)?;
-    Ok(Box::new(CONNECTOR.get_or_try_init(build).await?.connect(name, socket).await?))
+fn load_system() -> Result<Roots, String> {
+    let found = rustls_native_certs::load_native_certs();
+    let mut store = RootCertStore::empty();
+    store.add_parsable_certificates(found.certs);
+    // The crate's own reader passes over a block that follows a byte-order mark.
+    if let Some(file) = std::env::var_os("SSL_CERT_FILE")
+        && let Ok(named) = from_file(Path::new(&file))
+    {
+        let missed: Vec<_> = named.roots.iter().filter(|root| !store.roots.contains(root)).cloned().collect();
+        store.extend(missed);
+    }
+    if !store.is_empty() {
+        return Ok(Arc::new(store));
+    }
+    let cause = found.errors.first().map(|error| format!(" ({error})")).unwrap_or_default();
+    Err(format!("this system has no root certificates{cause}; install them, or name a file in SSL_CERT_FILE"))
 }

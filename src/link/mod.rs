@@ -2,6 +2,8 @@
 
 pub mod body;
 mod connect;
+mod connection;
+mod dialler;
 mod dispatch;
 mod early;
 mod exchange;
@@ -10,6 +12,7 @@ mod outbox;
 mod pacing;
 mod pump;
 mod resume;
+mod retry;
 mod stream;
 mod timers;
 
@@ -21,7 +24,8 @@ use arc_swap::ArcSwap;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-pub use self::connect::{Frames, Route, Settings, Supervisor};
+pub use self::connect::Supervisor;
+pub use self::dialler::{DialError, Dialled, Dialler, Frames, Outlook, Route, Settings};
 pub use self::dispatch::{Handler, Opening, Sink};
 pub use self::exchange::cancel_frame;
 pub use self::outbox::{Lane, Outbox};

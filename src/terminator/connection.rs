@@ -15,6 +15,7 @@ use super::reads_first::ReadsFirst;
 use crate::config::{Endpoint, HttpUrl};
 use crate::failure::{Failure, with_causes};
 use crate::flow::CHUNK;
+use crate::identity::{Alpn, BackendConnector};
 use crate::limits::{MAX_HEAD_BYTES, MAX_HEADERS, Rationed, Slots};
 use crate::link::body::StreamBody;
 use crate::net::{self, ResetSwitch, Socket};
@@ -58,7 +59,7 @@ pub async fn dial(url: &HttpUrl) -> Result<(Socket, ResetSwitch), String> {
     let (socket, reset) = net::dial(&url.endpoint).await.map_err(|error| error.to_string())?;
     match &url.endpoint {
         Endpoint::Tcp(address) if url.tls => {
-            Ok((crate::identity::secure(socket, &address.host).await.map_err(|error| with_causes(&error))?, reset))
+            Ok((BackendConnector::default().secure(socket, &address.host, Alpn::Http1).await?.0, reset))
         }
         _ => Ok((socket, reset)),
     }

@@ -17,14 +17,14 @@ use super::batches::{Batches, Payload};
 
 pub const CONNECT: &str = "/aether.v1.AetherGateway/Connect";
 
-pub(super) const H2_FRAME: u32 = 256 << 10;
+const H2_FRAME: u32 = 256 << 10;
 /// h2 ends a connection whose small unread frames outweigh half of this.
-pub(super) const CONNECTION_WINDOW: u32 = 64 << 20;
+const CONNECTION_WINDOW: u32 = 64 << 20;
 /// Small, because what waits here can no longer be overtaken by a more urgent frame.
-pub(super) const SEND_BUFFER: usize = 128 << 10;
+const SEND_BUFFER: usize = 128 << 10;
 /// Aether refuses pings that are under 10 s apart.
-pub(super) const PING_INTERVAL: Duration = Duration::from_secs(12);
-pub(super) const PING_TIMEOUT: Duration = Duration::from_secs(10);
+const PING_INTERVAL: Duration = Duration::from_secs(12);
+const PING_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Leaves messages encoded, so that a malformed one fails alone instead of ending the stream.
 pub(super) struct Reader;

@@ -115,7 +115,7 @@ fn the_workload_api_supplies_certificates_and_roots() {
             x509_svid_key: issued.key.serialize_der().into(),
             bundle: site.ca.0.der().to_vec().into(),
         };
-        let message = workload::X509svidResponse { svids: vec![svid] }.encode_to_vec();
+        let message = workload::X509svidResponse { svids: vec![svid], ..Default::default() }.encode_to_vec();
         publish.send_replace([&[0][..], &(message.len() as u32).to_be_bytes(), &message].concat().into());
     });
 }

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use arc_swap::ArcSwapOption;
-use rustls::RootCertStore;
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::time::{sleep, timeout};
 
-use super::spiffe::Subscription;
+use super::spiffe::{Subscription, Update};
 use crate::config::{CertificateSource, Endpoint};
 use crate::identity::certificate::KeyedChain;
-use crate::identity::off_thread;
+use crate::identity::files::off_thread;
+use crate::identity::roots::Bundles;
 
 /// Short enough to leave time for the handshake within one attempt to dial.
 const FETCH_TIMEOUT: Duration = Duration::from_secs(7);
@@ -24,12 +24,12 @@ const MAX_COMPLAINT: usize = 300;
 pub struct Material {
     pub own: KeyedChain,
     /// Roots that came with the certificate. Only SPIFFE has any.
-    pub bundle: RootCertStore,
+    pub bundles: Option<Bundles>,
 }
 
 impl From<KeyedChain> for Material {
     fn from(own: KeyedChain) -> Self {
-        Self { own, bundle: RootCertStore::empty() }
+        Self { own, bundles: None }
     }
 }
 
@@ -68,33 +68,37 @@ impl Certificates {
     pub async fn keep_fresh(&self) -> Infallible {
         let mut reported = None;
         loop {
-            sleep(self.pause()).await;
             let failure = match &self.source {
                 CertificateSource::Spiffe(socket) => self.follow(socket).await.err(),
-                _ => self.refresh().await.err(),
+                CertificateSource::Files { .. } => self.refresh().await.err(),
+                CertificateSource::Command(_) => {
+                    sleep(self.until_half_is_left()).await;
+                    self.refresh().await.err()
+                }
             };
             if let Some(error) = failure.as_ref().filter(|_| failure != reported) {
                 tracing::warn!(%error, "cannot refresh the client certificate");
             }
             reported = failure;
+            if !matches!(self.source, CertificateSource::Command(_)) {
+                sleep(RECHECK).await;
+            }
         }
     }
 
     /// Looking at a file or a socket costs nothing, but a command may have a certificate issued at each run.
-    fn pause(&self) -> Duration {
-        match (&self.source, self.current()) {
-            (CertificateSource::Command(_), Some(material)) => {
-                let left = material.own.leaf.not_after.duration_since(SystemTime::now()).unwrap_or_default();
-                (left / 2).max(RECHECK)
-            }
-            _ => RECHECK,
-        }
+    fn until_half_is_left(&self) -> Duration {
+        let expiry = self.current().map(|material| material.own.leaf.not_after);
+        let left = expiry.and_then(|expiry| expiry.duration_since(SystemTime::now()).ok()).unwrap_or_default();
+        (left / 2).max(RECHECK)
     }
 
     async fn follow(&self, socket: &Endpoint) -> Result<Infallible, String> {
         let mut subscription = Subscription::open(socket).await?;
         loop {
-            self.adopt(subscription.next().await?);
+            if let Err(error) = self.take(subscription.next().await?) {
+                tracing::warn!(%error, "there is no client certificate now");
+            }
         }
     }
 
@@ -102,16 +106,25 @@ impl Certificates {
         let fetch = async {
             match self.source.clone() {
                 CertificateSource::Files { cert_file, key_file } => {
-                    off_thread(move || KeyedChain::from_files("gateway.tls", &cert_file, &key_file))
-                        .await
-                        .map(Into::into)
+                    let own = off_thread(move || KeyedChain::from_files("gateway.tls", &cert_file, &key_file)).await?;
+                    Ok(self.adopt(own.into()))
                 }
-                CertificateSource::Command(command) => run(&command).await.map(Into::into),
-                CertificateSource::Spiffe(socket) => Subscription::open(&socket).await?.next().await,
+                CertificateSource::Command(command) => Ok(self.adopt(run(&command).await?.into())),
+                CertificateSource::Spiffe(socket) => self.take(Subscription::open(&socket).await?.next().await?),
             }
         };
         let late = |_| format!("the certificate's source gave nothing within {} s", FETCH_TIMEOUT.as_secs());
-        Ok(self.adopt(timeout(FETCH_TIMEOUT, fetch).await.map_err(late)??))
+        timeout(FETCH_TIMEOUT, fetch).await.map_err(late)?
+    }
+
+    fn take(&self, update: Update) -> Result<Arc<Material>, String> {
+        match update {
+            Update::Svid(own, bundles) => Ok(self.adopt(Material { own: *own, bundles: Some(bundles) })),
+            Update::Withdrawn(reason) => {
+                self.current.store(None);
+                Err(reason)
+            }
+        }
     }
 
     fn adopt(&self, material: Material) -> Arc<Material> {

@@ -1,19 +1,22 @@
 //! A client of the SPIFFE Workload API.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use futures_util::stream;
 use prost::Message;
 use rustls::RootCertStore;
 use rustls::pki_types::PrivatePkcs8KeyDer;
-use tonic::{Status, Streaming};
+use tonic::{Code, Status, Streaming};
 
-use super::source::Material;
-use super::{open, reach};
+use super::transport::{open, reach};
 use crate::config::Endpoint;
 use crate::identity::certificate::{KeyedChain, split_der};
+use crate::identity::roots::{Bundles, Roots};
+use crate::identity::spiffe_id::trust_domain;
 use crate::wire::channel::Channel;
 
-pub mod pb {
+mod pb {
     include!(concat!(env!("OUT_DIR"), "/spiffe.workload.rs"));
 }
 
@@ -21,9 +24,17 @@ const FETCH: &str = "/SpiffeWorkloadAPI/FetchX509SVID";
 /// The API refuses calls without this, so that nobody can be tricked into making one.
 const DELIBERATE: (&str, &str) = ("workload.spiffe.io", "true");
 
-/// The workload's identity: first as it stands, then at each rotation.
+/// What the API says of this workload. Each answer replaces all earlier ones.
+pub enum Update {
+    Svid(Box<KeyedChain>, Bundles),
+    /// It has no usable identity now, for this reason.
+    Withdrawn(String),
+}
+
+/// The workload's identity: first as it stands, then at each change.
 pub struct Subscription {
-    updates: Streaming<Bytes>,
+    /// An error is a call that was refused at once, and has not been told of yet.
+    updates: Result<Streaming<Bytes>, Option<Status>>,
     _channel: Channel,
 }
 
@@ -31,27 +42,51 @@ impl Subscription {
     pub async fn open(socket: &Endpoint) -> Result<Self, String> {
         let connect = async { open(reach(socket).await?, "http", socket).await };
         let mut channel = connect.await.map_err(from_api)?;
-        let updates = channel.call(FETCH, &[DELIBERATE], stream::iter([Vec::new()])).await.map_err(refused)?;
+        let updates = channel.call(FETCH, &[DELIBERATE], stream::iter([Vec::new()])).await.map_err(Some);
         Ok(Self { updates, _channel: channel })
     }
 
-    pub async fn next(&mut self) -> Result<Material, String> {
-        let update = self.updates.message().await.map_err(refused)?;
-        update.ok_or_else(|| "it ended the stream".to_owned()).and_then(material).map_err(from_api)
+    /// An error is an API that cannot be asked, which says nothing about the last SVID.
+    pub async fn next(&mut self) -> Result<Update, String> {
+        let message = match &mut self.updates {
+            Ok(updates) => updates.message().await,
+            Err(refusal) => refusal.take().map_or(Ok(None), Err),
+        };
+        match message {
+            Ok(Some(response)) => Ok(read(response).unwrap_or_else(|flaw| Update::Withdrawn(from_api(flaw)))),
+            Ok(None) => Err(from_api("it ended the stream".to_owned())),
+            Err(status) => {
+                let reason = from_api(format!("{} ({:?})", status.message(), status.code()));
+                if status.code() == Code::PermissionDenied { Ok(Update::Withdrawn(reason)) } else { Err(reason) }
+            }
+        }
     }
 }
 
-fn material(update: Bytes) -> Result<Material, String> {
-    let update = pb::X509svidResponse::decode(update).map_err(|error| error.to_string())?;
-    let svid = update.svids.first().ok_or("it has no identity for this workload")?;
+fn read(response: Bytes) -> Result<Update, String> {
+    let response = pb::X509svidResponse::decode(response).map_err(|error| error.to_string())?;
+    let svid = response.svids.first().ok_or("it has no identity for this workload")?;
     let key = PrivatePkcs8KeyDer::from(svid.x509_svid_key.to_vec());
-    let mut bundle = RootCertStore::empty();
-    bundle.add_parsable_certificates(split_der(&svid.bundle)?);
-    Ok(Material { own: KeyedChain::new(split_der(&svid.x509_svid)?, key.into())?, bundle })
+    let own = KeyedChain::new(split_der(&svid.x509_svid)?, key.into())?;
+    let home = own.leaf.spiffe_id().or(Some(&svid.spiffe_id)).and_then(trust_domain).unwrap_or_default();
+    let mut bundles = Bundles { home: home.to_owned(), ..Bundles::default() };
+    for (name, der) in &response.federated_bundles {
+        // Some agents leave the scheme out. One partner's damaged bundle must not cost us our identity.
+        match roots_in(der) {
+            Ok(roots) => {
+                bundles.by_domain.insert(trust_domain(name).unwrap_or(name).to_owned(), roots);
+            }
+            Err(error) => tracing::warn!(%error, trust_domain = name, "ignoring a federated bundle"),
+        }
+    }
+    bundles.by_domain.insert(home.to_owned(), roots_in(&svid.bundle)?);
+    Ok(Update::Svid(Box::new(own), bundles))
 }
 
-fn refused(status: Status) -> String {
-    from_api(format!("{} ({:?})", status.message(), status.code()))
+fn roots_in(der: &[u8]) -> Result<Roots, String> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(split_der(der)?);
+    Ok(Arc::new(roots))
 }
 
 fn from_api(error: String) -> String {

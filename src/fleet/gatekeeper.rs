@@ -1,0 +1,274 @@
+//! The embedded gateway's side: who may connect, and as whom.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use rustls::pki_types::UnixTime;
+use tokio::net::TcpStream;
+use tokio_rustls::TlsAcceptor;
+use tonic::Status;
+use tonic::body::Body;
+
+use super::names::is_identity;
+use super::registrar::{NodeStatus, Pass, Registrar, Terms};
+use crate::config::{EmbeddedGateway, ServerTls};
+use crate::identity::{Chain, ClientCa, Facts, KeyDigest, KeyedChain, Keys, acceptor};
+use crate::net::Socket;
+use crate::policy::{SpiffeRule, spiffe_identities};
+
+/// The other end of an accepted connection.
+#[derive(Debug, Clone)]
+pub struct Peer {
+    pub address: SocketAddr,
+    certificate: Option<Arc<Presented>>,
+}
+
+/// A chain whose key the peer has proved to hold.
+#[derive(Debug)]
+struct Presented {
+    chain: Chain,
+    leaf: Facts,
+    pass: Arc<Pass>,
+}
+
+/// Leave to hold a session.
+#[derive(Clone)]
+pub struct Admission {
+    pub topic: String,
+    proof: Proof,
+}
+
+#[derive(Clone)]
+enum Proof {
+    None,
+    ApiKey(KeyDigest),
+    /// Its CN is the identity. As in any TLS, it has to be in date only when its session starts.
+    CommonName(Arc<Presented>, UnixTime),
+    /// `spiffe_ids` lets its URI claim the identity.
+    Svid(Arc<Presented>, UnixTime),
+    /// The node must keep renewing.
+    EnrolledKey(Arc<Presented>, UnixTime),
+}
+
+/// Judges the gateway's clients by one snapshot of the configuration.
+pub struct Gatekeeper {
+    acceptor: Option<TlsAcceptor>,
+    issuer: Option<Issuer>,
+    keys: Keys,
+}
+
+/// Whose client certificates count.
+enum Issuer {
+    Outside(ClientCa, Vec<SpiffeRule>),
+    Own(Arc<Registrar>, Terms),
+}
+
+impl Peer {
+    /// Whether a CA that the gateway trusts has certified it.
+    pub fn has_certificate(&self) -> bool {
+        self.certificate.is_some()
+    }
+}
+
+impl Admission {
+    /// Only the node itself has that key, so a silent session under its name is its own old one.
+    pub fn proves_enrolled_key(&self) -> bool {
+        matches!(self.proof, Proof::EnrolledKey(..))
+    }
+}
+
+impl Gatekeeper {
+    /// Reads every file that `settings` name, and so blocks. It shares what `previous` has learnt, and changes nothing
+    /// in it. With enrollment it makes the state folder, and keeps other gateways out of it.
+    pub fn new(settings: &Arc<EmbeddedGateway>, previous: Option<&Self>) -> Result<Self, String> {
+        let keys = Keys::new(&settings.api_keys, previous.map(|previous| &previous.keys))?;
+        if let Some((enrollment, listen)) = settings.enrollment.as_ref().zip(settings.listen.as_ref()) {
+            let registrar = Registrar::open(&enrollment.state_dir, previous.and_then(Self::registrar))
+                .map_err(|error| format!("embedded_gateway.enrollment.state_dir: {error}"))?;
+            let client_ca = ClientCa::ignoring_dates(registrar.roots())?;
+            let acceptor = acceptor(&registrar.certify_gateway(enrollment, listen)?, Some(&client_ca))?;
+            let terms = Terms { ttl: enrollment.cert_ttl, grace: enrollment.renewal_grace };
+            return Ok(Self { acceptor: Some(acceptor), issuer: Some(Issuer::Own(registrar, terms)), keys });
+        }
+        match &settings.tls {
+            Some(tls) => Self::with_files(tls, keys),
+            None => Ok(Self { acceptor: None, issuer: None, keys }),
+        }
+    }
+
+    fn with_files(tls: &ServerTls, keys: Keys) -> Result<Self, String> {
+        let client_ca = tls.client_ca_file.as_deref().map(ClientCa::from_file).transpose();
+        let client_ca = client_ca.map_err(|error| format!("embedded_gateway.tls.client_ca_file: {error}"))?;
+        let own = KeyedChain::from_files("embedded_gateway.tls", &tls.cert_file, &tls.key_file)?;
+        let acceptor = Some(acceptor(&own, client_ca.as_ref())?);
+        Ok(Self { acceptor, issuer: client_ca.map(|ca| Issuer::Outside(ca, tls.spiffe_ids.clone())), keys })
+    }
+
+    /// Completes the TLS handshake, if there is to be one. The caller bounds the time.
+    pub async fn accept(&self, tcp: TcpStream, from: SocketAddr) -> io::Result<(Socket, Peer)> {
+        let Some(acceptor) = &self.acceptor else {
+            return Ok((Box::new(tcp), Peer { address: from, certificate: None }));
+        };
+        let stream = acceptor.accept(tcp).await?;
+        let certificate = match stream.get_ref().1.peer_certificates() {
+            Some(chain @ [leaf, ..]) => {
+                let leaf = Facts::of(leaf).map_err(io::Error::other)?;
+                Some(Arc::new(Presented { pass: Arc::new(Pass::of(&leaf)), leaf, chain: chain.to_vec() }))
+            }
+            _ => None,
+        };
+        Ok((Box::new(stream), Peer { address: from, certificate }))
+    }
+
+    /// Comes before `admit`. It gives a node whose certificate has expired a moment to renew on this connection.
+    pub async fn await_renewal(&self, peer: &Peer) {
+        if let (Some(Issuer::Own(registrar, terms)), Some(presented)) = (&self.issuer, &peer.certificate) {
+            registrar.await_renewal(&presented.pass, *terms).await;
+        }
+    }
+
+    /// A certificate whose CN is an identity decides. Otherwise the claim stands if an SVID or an API key allows it.
+    pub fn admit(
+        &self,
+        peer: &Peer,
+        claimed_topic: &str,
+        credentials: &HashMap<String, String>,
+    ) -> Result<Admission, Status> {
+        if let Some(presented) = &peer.certificate
+            && let Some(topic) = presented.leaf.common_name.clone().filter(|name| is_identity(name))
+        {
+            let proof = match &self.issuer {
+                Some(Issuer::Own(registrar, terms)) => {
+                    registrar.admit(&presented.pass, *terms).map_err(refuse_session)?;
+                    Proof::EnrolledKey(presented.clone(), UnixTime::now())
+                }
+                _ => Proof::CommonName(presented.clone(), UnixTime::now()),
+            };
+            return self.confirm(Admission { topic, proof });
+        }
+        let topic = claimed_topic.to_owned();
+        if self.is_open() {
+            return Ok(Admission { topic, proof: Proof::None });
+        }
+        let svid = peer.certificate.clone().filter(|presented| presented.leaf.spiffe_id().is_some());
+        let by_svid = svid
+            .map(|svid| self.confirm(Admission { topic: topic.clone(), proof: Proof::Svid(svid, UnixTime::now()) }));
+        let key = ["api_key", "x-api-key"].iter().filter_map(|name| credentials.get(*name)).find(|key| !key.is_empty());
+        match (by_svid, key.filter(|_| !self.keys.is_empty())) {
+            (Some(Ok(admission)), _) => Ok(admission),
+            (_, Some(key)) => {
+                let proof = Proof::ApiKey(self.keys.admit(peer.address.ip(), &topic, key)?);
+                Ok(Admission { topic, proof })
+            }
+            (Some(Err(refusal)), None) => Err(refusal),
+            (None, None) => Err(self.ask_for_credential()),
+        }
+    }
+
+    fn confirm(&self, admission: Admission) -> Result<Admission, Status> {
+        self.still_admits(&admission).map(|()| admission)
+    }
+
+    /// Whether a session that this or an earlier gatekeeper let in may go on.
+    pub fn still_admits(&self, admission: &Admission) -> Result<(), Status> {
+        match (&admission.proof, &self.issuer) {
+            _ if self.is_open() => Ok(()),
+            (Proof::ApiKey(digest), _) => self.keys.check(digest, &admission.topic),
+            (Proof::EnrolledKey(presented, _), Some(Issuer::Own(registrar, _))) => {
+                registrar.still_admits(&presented.pass).map_err(refuse_session)
+            }
+            (Proof::CommonName(presented, at) | Proof::EnrolledKey(presented, at), Some(Issuer::Outside(ca, _))) => {
+                check_chain(ca, presented, *at)
+            }
+            (Proof::Svid(presented, at), Some(Issuer::Outside(ca, rules))) => {
+                check_chain(ca, presented, *at)?;
+                check_spiffe_id(rules, presented.leaf.spiffe_id().unwrap_or_default(), &admission.topic)
+            }
+            _ => Err(self.ask_for_credential()),
+        }
+    }
+
+    /// Resolves when `still_admits` may have a new answer. It is meant for one caller, in a loop.
+    pub async fn changed(&self) {
+        match self.registrar() {
+            Some(registrar) => registrar.changed().await,
+            None => std::future::pending().await,
+        }
+    }
+
+    /// False for an enrolled node that wildcards should avoid.
+    pub fn is_healthy(&self, topic: &str) -> bool {
+        self.registrar().is_none_or(|registrar| registrar.is_healthy(topic))
+    }
+
+    /// A session that holds the identity `topic` has started or ended.
+    pub fn session_changed(&self, topic: &str, connected: bool) {
+        if let Some(registrar) = self.registrar() {
+            registrar.session_changed(topic, connected);
+        }
+    }
+
+    /// Answers a call that is neither a session nor a health check.
+    pub async fn serve(&self, peer: &Peer, request: http::Request<Body>) -> http::Response<Body> {
+        let answer = match &self.issuer {
+            Some(Issuer::Own(registrar, terms)) => {
+                let pass = peer.certificate.as_ref().map(|presented| presented.pass.clone());
+                registrar.serve(peer.address.ip(), pass, *terms, request).await
+            }
+            _ => None,
+        };
+        answer.unwrap_or_else(|| Status::unimplemented("this gateway has no such method").into_http())
+    }
+
+    /// The first nodes, in brief, for the status page.
+    pub fn nodes(&self) -> Vec<NodeStatus> {
+        self.registrar().map(|registrar| registrar.first_nodes()).unwrap_or_default()
+    }
+
+    pub fn node_count(&self) -> usize {
+        self.registrar().map_or(0, |registrar| registrar.node_count())
+    }
+
+    pub(super) fn registrar(&self) -> Option<&Arc<Registrar>> {
+        if let Some(Issuer::Own(registrar, _)) = &self.issuer { Some(registrar) } else { None }
+    }
+
+    fn is_open(&self) -> bool {
+        self.keys.is_empty() && self.issuer.is_none()
+    }
+
+    fn ask_for_credential(&self) -> Status {
+        let certificate = self.issuer.as_ref().map(|issuer| match issuer {
+            Issuer::Outside(..) => {
+                "a client certificate whose CN is an identity, such as sv::name::instance, or whose one URI is in \
+                 embedded_gateway.tls.spiffe_ids"
+            }
+            Issuer::Own(..) => "the client certificate of an enrolled node",
+        });
+        let ways: Vec<_> = (!self.keys.is_empty()).then_some("an API key").into_iter().chain(certificate).collect();
+        Status::unauthenticated(format!("this gateway requires {}", ways.join(", or ")))
+    }
+}
+
+/// With any other code, a node of version 0.1.0 would give up on its session without asking the enrollment service.
+fn refuse_session(refusal: Status) -> Status {
+    Status::unauthenticated(refusal.message())
+}
+
+fn check_chain(ca: &ClientCa, presented: &Presented, at: UnixTime) -> Result<(), Status> {
+    ca.verify(&presented.chain, at)
+        .map_err(|error| Status::unauthenticated(format!("the client certificate is not trusted: {error}")))
+}
+
+fn check_spiffe_id(rules: &[SpiffeRule], id: &str, topic: &str) -> Result<(), Status> {
+    let identities = spiffe_identities(rules, id);
+    if identities.is_empty() {
+        Err(Status::unauthenticated(format!("{id} is not in embedded_gateway.tls.spiffe_ids")))
+    } else if identities.matches(topic) {
+        Ok(())
+    } else {
+        Err(Status::permission_denied(format!("{id} may not claim the identity {topic}")))
+    }
+}

@@ -1,0 +1,72 @@
+//! All that an enrolled node has, and its form in `node.pem`.
+
+use rcgen::KeyPair;
+
+use crate::fleet::time::UnixMs;
+use crate::identity::{Facts, KeyedChain, random};
+use crate::net::HostPort;
+use crate::wire::unix_ms;
+
+pub const FORMAT: i64 = 1;
+
+/// What precedes the seed in PKCS#8 version 1 (RFC 8410). ring writes version 2, which not every tool reads.
+const ED25519_PKCS8: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
+
+pub fn new_key() -> Result<KeyPair, String> {
+    KeyPair::try_from([ED25519_PKCS8, &random::<32>()].concat()).map_err(|error| format!("cannot make a key: {error}"))
+}
+
+/// Where a node's identity came from.
+#[derive(Clone)]
+pub struct Origin {
+    pub gateway: HostPort,
+    pub token_id: String,
+}
+
+pub struct Credentials {
+    pub origin: Origin,
+    pub identity: String,
+    pub key: KeyPair,
+    pub own: KeyedChain,
+    pub ca_key: Vec<u8>,
+    /// PEM readers skip the lines before the first block.
+    pub text: String,
+}
+
+impl Credentials {
+    /// `certificates` are the node's and the CA's, as PEM.
+    pub fn new(origin: &Origin, key: &KeyPair, certificates: &str) -> Result<Self, String> {
+        let Origin { gateway, token_id } = origin;
+        let key = key.serialize_pem();
+        Self::parse(format!("format: {FORMAT}\ngateway: {gateway}\ntoken: {token_id}\n{key}{certificates}"))
+    }
+
+    pub fn parse(text: String) -> Result<Self, String> {
+        let required = |name| field(&text, name).ok_or_else(|| format!("there is no line `{name}:`"));
+        let origin = Origin { gateway: required("gateway")?.parse()?, token_id: required("token")?.to_owned() };
+        let own = KeyedChain::from_pem(text.as_bytes())?;
+        let ca = Facts::of(own.signer.cert.get(1).ok_or("the CA's certificate is missing")?)?;
+        let identity = own.leaf.common_name.clone().ok_or("the certificate names no identity")?;
+        Ok(Self { origin, identity, key: key_in(&text)?, own, ca_key: ca.public_key, text })
+    }
+
+    pub fn expires(&self) -> UnixMs {
+        unix_ms(self.own.leaf.not_after)
+    }
+
+    pub fn has_the_key_of(&self, other: &Self) -> bool {
+        self.own.leaf.key_digest == other.own.leaf.key_digest
+    }
+}
+
+pub fn format_of(text: &str) -> Option<i64> {
+    field(text, "format")?.parse().ok()
+}
+
+fn field<'a>(text: &'a str, name: &str) -> Option<&'a str> {
+    text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).map(str::trim)
+}
+
+pub fn key_in(text: &str) -> Result<KeyPair, String> {
+    KeyPair::from_pem(text).map_err(|_| "it does not start with a well-formed private key".to_owned())
+}

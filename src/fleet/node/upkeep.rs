@@ -1,0 +1,68 @@
+//! Heartbeats and renewal, on the connection that carries the session and for as long as that lasts.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::sleep;
+
+use super::line::Line;
+use super::wallet::Wallet;
+use crate::fleet::protocol::{HEARTBEAT_INTERVAL, MAX_PULSE_BYTES, pb};
+use crate::fleet::report::{Report, Reporter};
+use crate::fleet::time::rfc3339;
+use crate::link::DialError;
+
+const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
+
+/// The gateway says when to renew, so this never reads the node's own clock.
+pub struct Upkeep {
+    pub line: Line,
+    pub wallet: Arc<Wallet>,
+    pub reporter: Reporter,
+}
+
+impl Upkeep {
+    /// No failure ends it: the gateway ends the session of a node that it refuses, and the next dial reports why.
+    pub async fn run(mut self) {
+        let mut retry_in = SHORTEST_PAUSE;
+        let mut beat_failure = None;
+        let mut write_failure = None;
+        loop {
+            let outcome = self.beat().await;
+            let pause = *outcome.as_ref().unwrap_or(&retry_in);
+            retry_in = if outcome.is_ok() { SHORTEST_PAUSE } else { (retry_in * 2).min(HEARTBEAT_INTERVAL) };
+            warn_if_new(&mut beat_failure, outcome.err().map(|error| error.reason), "a heartbeat or renewal failed");
+            let written = self.wallet.flush().await;
+            warn_if_new(&mut write_failure, written.err().map(Into::into), "going on with the certificate in memory");
+            sleep(pause.clamp(SHORTEST_PAUSE, HEARTBEAT_INTERVAL)).await;
+        }
+    }
+
+    /// Returns how soon there is more to do than a heartbeat.
+    async fn beat(&mut self) -> Result<Duration, DialError> {
+        let report = (self.reporter)().map(|report| Report::of_this_build(report).cut_to(MAX_PULSE_BYTES - 1024));
+        let expires = self.wallet.held().map_or(0, |held| held.expires());
+        let pulse = pb::Pulse { certificate_expires_unix_ms: expires, report: report.map(Into::into) };
+        let renew_in = self.line.heartbeat(pulse).await?;
+        if renew_in.is_zero() {
+            renew(&mut self.line, &self.wallet).await?;
+        }
+        Ok(renew_in)
+    }
+}
+
+/// Signs with the newest key, which also shows the gateway that this connection has followed a rotation.
+pub async fn renew(line: &mut Line, wallet: &Wallet) -> Result<(), DialError> {
+    let held = wallet.newest().await.map_err(String::from)?.ok_or_else(|| wallet.not_enrolled())?;
+    let renewed = line.certify(&held.origin, &held.key).await?;
+    tracing::info!(expires = rfc3339(renewed.expires()), "the node's certificate has been renewed");
+    wallet.keep_renewed(renewed).await;
+    Ok(())
+}
+
+fn warn_if_new(last: &mut Option<String>, failure: Option<String>, message: &str) {
+    if let Some(error) = failure.as_ref().filter(|_| failure != *last) {
+        tracing::warn!(error, "{message}");
+    }
+    *last = failure;
+}

@@ -1,0 +1,95 @@
+//! The fleet in memory, so that no session or request waits for the store. Nothing here looks at every node.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
+
+use tokio::time::Instant;
+
+use super::member::{Member, NodeStatus};
+use super::record::{OVERLAP, Record};
+use super::refusal::Refusal;
+
+#[derive(Default)]
+pub struct Roster {
+    members: BTreeMap<String, Member>,
+    /// The members' deadlines that have not been told of, each with its identity and its place among that member's.
+    deadlines: BTreeSet<(Instant, String, usize)>,
+    /// A key that may hold a session has stopped counting.
+    has_news: bool,
+}
+
+impl Roster {
+    pub fn new(records: Vec<(String, Record)>) -> Self {
+        let mut roster = Self::default();
+        let overlap_ends = Instant::now() + OVERLAP;
+        for (identity, record) in records {
+            let has_rotated = !record.replaced_keys.is_empty();
+            roster.members.insert(identity.clone(), Member::new(record));
+            if has_rotated {
+                let _ = roster.change(&identity, |member| member.overlap_ends = Some(overlap_ends));
+            }
+        }
+        roster
+    }
+
+    pub fn len(&self) -> usize {
+        self.members.len()
+    }
+
+    pub fn get(&self, identity: &str) -> Result<&Member, Refusal> {
+        self.members.get(identity).ok_or(Refusal::Unknown)
+    }
+
+    /// Every change to a member goes through here, which keeps track of what may end a session.
+    pub fn change<T>(&mut self, identity: &str, change: impl FnOnce(&mut Member) -> T) -> Result<T, Refusal> {
+        let member = self.members.get_mut(identity).ok_or(Refusal::Unknown)?;
+        let deadlines = member.deadlines();
+        let was_revoked = member.record.revoked.is_some();
+        let next_key = member.record.next_key.clone();
+        let outcome = change(member);
+        let drops_next_key =
+            next_key.is_some_and(|key| key != member.record.key && member.record.next_key.as_ref() != Some(&key));
+        self.has_news |= drops_next_key || (member.record.revoked.is_some() && !was_revoked);
+        for (kind, (old, new)) in deadlines.into_iter().zip(member.deadlines()).enumerate() {
+            if old != new {
+                if let Some(old) = old {
+                    self.deadlines.remove(&(old, identity.to_owned(), kind));
+                }
+                self.deadlines.extend(new.map(|new| (new, identity.to_owned(), kind)));
+            }
+        }
+        Ok(outcome)
+    }
+
+    /// Shuts out whoever had the identity before.
+    pub fn enroll(&mut self, identity: &str, record: Record) {
+        match self.members.get_mut(identity) {
+            Some(member) => {
+                member.record = record;
+                self.has_news = true;
+            }
+            None => {
+                self.members.insert(identity.to_owned(), Member::new(record));
+            }
+        }
+    }
+
+    /// Whether a session may have to end, for a reason that has not been told of before.
+    pub fn take_news(&mut self) -> bool {
+        while self.first_deadline().is_some_and(|deadline| deadline <= Instant::now()) {
+            self.deadlines.pop_first();
+            self.has_news = true;
+        }
+        std::mem::take(&mut self.has_news)
+    }
+
+    pub fn first_deadline(&self) -> Option<Instant> {
+        self.deadlines.first().map(|(deadline, ..)| *deadline)
+    }
+
+    /// Up to `count` nodes whose identities sort after `last`, each with as much of its report as fits `report_bytes`.
+    pub fn page(&self, last: &str, count: usize, report_bytes: usize) -> Vec<NodeStatus> {
+        let members = self.members.range::<str, _>((Bound::Excluded(last), Bound::Unbounded));
+        members.take(count).map(|(identity, member)| member.status(identity, report_bytes)).collect()
+    }
+}

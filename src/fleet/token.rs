@@ -1,0 +1,119 @@
+//! The one string that a new node is given.
+
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
+use prost::Message;
+use rcgen::{KeyPair, SigningKey};
+use ring::signature::{ECDSA_P256_SHA256_ASN1, UnparsedPublicKey};
+
+use super::protocol::{NEW_TOKEN, pb};
+use super::time::{UnixMs, rfc3339};
+use crate::identity::{random, sha256};
+use crate::net::HostPort;
+
+/// It is signed too, so that a token's signature can never pass for a certificate's.
+const PREFIX: &str = "pst1_";
+
+/// A token that was signed by the CA which it names. It has no `Debug`, since its text is a secret.
+pub struct Token {
+    pub text: String,
+    /// Names the token in the store and in logs, without giving it away.
+    pub id: String,
+    pub identity: String,
+    pub address: HostPort,
+    pub ca_key: Vec<u8>,
+    pub expires: UnixMs,
+}
+
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum Flaw {
+    #[error("this is not an enrollment token, which starts with {PREFIX}; {NEW_TOKEN}")]
+    NotAToken,
+    #[error("the enrollment token is damaged or foreign: its signature does not hold; copy it again, whole")]
+    Damaged,
+    #[error("the enrollment token is foreign: the gateway that answered did not issue it; {NEW_TOKEN}")]
+    Foreign,
+    #[error("the enrollment token was already used at {}; {NEW_TOKEN}", rfc3339(*.0))]
+    Used(UnixMs),
+    #[error("the enrollment token expired at {}; {NEW_TOKEN}", rfc3339(*.0))]
+    Expired(UnixMs),
+    #[error("the enrollment token was withdrawn when its identity was revoked; {NEW_TOKEN}")]
+    Withdrawn,
+}
+
+impl Token {
+    pub fn sign(ca: &KeyPair, identity: &str, address: &HostPort, expires: UnixMs) -> Result<Self, String> {
+        let claims = pb::TokenClaims {
+            secret: random::<16>().to_vec().into(),
+            identity: identity.to_owned(),
+            address: address.to_string(),
+            ca_key: ca.public_key_raw().to_vec().into(),
+            expires_unix_ms: expires,
+        };
+        let claims = claims.encode_to_vec();
+        let signature = ca.sign(&signed_part(&claims)).map_err(|error| format!("cannot sign a token: {error}"))?;
+        let signed = pb::SignedToken { claims: claims.into(), signature: signature.into() };
+        let text = format!("{PREFIX}{}", BASE64_URL_SAFE_NO_PAD.encode(signed.encode_to_vec()));
+        Self::parse(&text).map_err(|flaw| flaw.to_string())
+    }
+
+    /// White space is ignored, since a terminal or a mail program may have wrapped the line.
+    pub fn parse(text: &str) -> Result<Self, Flaw> {
+        let text: String = text.split_whitespace().collect();
+        let claims = verified_claims(text.strip_prefix(PREFIX).ok_or(Flaw::NotAToken)?).ok_or(Flaw::Damaged)?;
+        Ok(Self {
+            id: sha256(&claims.encode_to_vec())[..16].iter().map(|byte| format!("{byte:02x}")).collect(),
+            address: claims.address.parse().map_err(|_| Flaw::Damaged)?,
+            identity: claims.identity,
+            ca_key: claims.ca_key.into(),
+            expires: claims.expires_unix_ms,
+            text,
+        })
+    }
+}
+
+fn signed_part(claims: &[u8]) -> Vec<u8> {
+    [PREFIX.as_bytes(), claims].concat()
+}
+
+fn verified_claims(encoded: &str) -> Option<pb::TokenClaims> {
+    let signed = pb::SignedToken::decode(&*BASE64_URL_SAFE_NO_PAD.decode(encoded).ok()?).ok()?;
+    let claims = pb::TokenClaims::decode(signed.claims.clone()).ok()?;
+    let ca = UnparsedPublicKey::new(&ECDSA_P256_SHA256_ASN1, &claims.ca_key);
+    ca.verify(&signed_part(&signed.claims), &signed.signature).ok()?;
+    Some(claims)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn token() -> Token {
+        Token::sign(
+            &KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap(),
+            "sv::db::1",
+            &"[::1]:443".parse().unwrap(),
+            7,
+        )
+        .unwrap()
+    }
+
+    #[test]
+    fn a_wrapped_token_says_the_same() {
+        let token = token();
+        let read = Token::parse(&format!(" {}\r\n{}\n", &token.text[..80], &token.text[80..])).unwrap();
+        assert_eq!((&*read.identity, &*read.address.to_string(), read.expires), ("sv::db::1", "[::1]:443", 7));
+        assert_eq!(read.id, token.id);
+    }
+
+    #[test]
+    fn every_cut_and_every_changed_character_is_noticed() {
+        let text = token().text;
+        for at in 0..text.len() {
+            let flaw = Some(if at < PREFIX.len() { Flaw::NotAToken } else { Flaw::Damaged });
+            let other = if &text[at..=at] == "A" { "B" } else { "A" };
+            assert_eq!(Token::parse(&text[..at]).err(), flaw, "cut at {at}");
+            assert_eq!(Token::parse(&[&text[..at], other, &text[at + 1..]].concat()).err(), flaw, "changed at {at}");
+        }
+    }
+}
