@@ -2,7 +2,6 @@
 
 use std::fmt;
 
-use crate::observe::Cause;
 use crate::wire::pb::{self, proxy_error, tunnel_close::Reason};
 use crate::wire::{Frame, Kind};
 
@@ -53,6 +52,24 @@ pub struct Failure {
     pub reason: String,
 }
 
+/// Why something did not succeed.
+#[derive(Debug, Clone, Copy)]
+pub struct Cause<'a> {
+    /// One of a fixed few, such as `ACL_DENIED`, `IDLE_TIMEOUT` or `CANCELLED`, so it can be a label.
+    pub kind: &'static str,
+    /// It names the rule or the fault, and may hold text from outside.
+    pub reason: &'a str,
+}
+
+impl Cause<'_> {
+    /// A caller that went away was not refused, and nothing failed.
+    pub fn is_refusal(&self) -> bool {
+        self.kind != FailureKind::Cancelled.name()
+    }
+}
+
+/// What a terminator refuses new work with while it drains.
+const SHUTTING_DOWN: &str = "the terminator is shutting down";
 /// How Aether's sidecar starts the detail of a failed dial, which callers match on.
 const DIAL_PREFIX: &str = "backend open failed";
 
@@ -83,11 +100,30 @@ impl Failure {
         FailureKind::DialFailed.because(format!("{} {place}: {cause}", fault.words()))
     }
 
-    /// `None` for any failure but that of a dial.
+    /// `None` for any failure but that of a dial by one of our terminators.
     pub fn dial_fault(&self) -> Option<DialFault> {
-        let known = [DialFault::Dns, DialFault::Tls, DialFault::Refused, DialFault::Timeout];
-        let fault = known.into_iter().find(|fault| self.reason.starts_with(fault.words()));
-        (self.kind == FailureKind::DialFailed).then(|| fault.unwrap_or(DialFault::Other))
+        let all = [DialFault::Dns, DialFault::Tls, DialFault::Refused, DialFault::Timeout, DialFault::Other];
+        all.into_iter().find(|fault| self.kind == FailureKind::DialFailed && self.reason.starts_with(fault.words()))
+    }
+
+    /// Whether it is certain that no backend got the request.
+    pub fn ran_nowhere(&self) -> bool {
+        match self.kind {
+            // Aether's sidecar uses this kind for a backend that hung up, too. Go words a true dial as here.
+            FailureKind::DialFailed => self.dial_fault().is_some() || self.reason.contains("\": dial tcp"),
+            FailureKind::Unavailable => self.reason == SHUTTING_DOWN,
+            _ => false,
+        }
+    }
+
+    /// Whether our gateway refused it because the instance that it names is not connected.
+    pub fn found_no_peer(&self) -> bool {
+        self.kind == FailureKind::Unavailable && self.reason.ends_with("\" is not connected")
+    }
+
+    /// Whether a gateway ended it because the other side has left.
+    pub fn lost_its_peer(&self) -> bool {
+        self.kind == FailureKind::Unavailable && self.reason.starts_with("peer session ended")
     }
 
     pub fn cause(&self) -> Cause<'_> {

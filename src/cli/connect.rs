@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::process::{self, Signals};
 use crate::app::{App, Mode, Surfaces};
-use crate::config::{Config, Destination, Endpoint, Gateway, Logging, Protocol};
+use crate::config::{Config, Destination, Endpoint, Gateway, Logging};
 use crate::failure::Failure;
 use crate::initiator::Far;
 use crate::link::{pump_in, pump_out, splice};
@@ -29,7 +29,8 @@ pub fn run(config: Config, topic: &str, hint: &str, backend_name: &str) -> Resul
     let destination = Destination { topic: topic.into(), backend_name: backend_name.into(), on_behalf_of };
     let config = only_the_link(config)?;
     process::block_on(1, async {
-        let (mut signals, mut app) = (Signals::catch()?, App::start(config, Mode::Guest)?);
+        let mut signals = Signals::catch()?;
+        let mut app = App::start(config, Mode::Guest)?;
         let surfaces = app.surfaces.clone();
         let parting = async {
             // SSH ends its proxy command with SIGHUP, just after its last bytes.
@@ -59,19 +60,28 @@ fn only_the_link(config: Config) -> Result<Config, String> {
     let missing = "gateway.address is needed: the embedded gateway of another process can be reached without it only \
                    through an embedded_gateway.listen that asks for no credential";
     let gateway = Some(config.gateway.clone().or(own).ok_or(missing)?);
-    let (terminator, initiator, relay, embedded_gateway, admin_listen, audit_path) = Default::default();
-    Ok(Config { gateway, terminator, initiator, relay, embedded_gateway, admin_listen, audit_path, ..config })
+    Ok(Config {
+        gateway,
+        terminator: None,
+        initiator: None,
+        relay: None,
+        embedded_gateway: None,
+        admin_listen: None,
+        audit_path: None,
+        ..config
+    })
 }
 
 async fn carry(surfaces: &Surfaces, destination: &Destination, remote_hint: &str) -> Result<(), Failure> {
     surfaces.context.link.up_within(LINK_PATIENCE).await?;
-    let far = Far { destination, protocol: Protocol::Tcp, remote_hint, idle_timeout: None, depth: 0 };
-    let tunnel = surfaces.initiator.open_tunnel(far).await?;
+    let tunnel = surfaces.initiator.open_tunnel(Far::tcp(destination, remote_hint)).await?;
     let inward = async {
         let mut stdout = tokio::io::stdout();
         pump_in(&tunnel.stream, &mut stdout).await?;
         // Whoever reads our output sees its end only when the descriptor is closed.
-        drop(std::fs::File::options().write(true).open("/dev/null").map(rustix::stdio::dup2_stdout));
+        if let Ok(nowhere) = std::fs::File::options().write(true).open("/dev/null") {
+            let _ = rustix::stdio::dup2_stdout(nowhere);
+        }
         Ok(())
     };
     splice(&tunnel.stream, pump_out(&tunnel.stream, tokio::io::stdin(), &AtomicBool::new(false)), inward, None).await

@@ -40,7 +40,7 @@ pub fn run(backend: Option<&String>) -> Result<(), String> {
         let advice =
             |reason| format!("{reason}. To use another port: PROXY_SIDECAR_LISTEN=localhost:8899 proxy-sidecar demo");
         let mut app = App::start(config, Mode::Sidecar).map_err(advice)?;
-        drop(std::io::stdout().write_all(what_to_try(&app.config(), &url).as_bytes()));
+        let _ = std::io::stdout().write_all(what_to_try(&app.config(), &url).as_bytes());
         tokio::select! {
             () = signals.stop() => {}
             reason = app.failed() => return Err(reason),
@@ -52,12 +52,27 @@ pub fn run(backend: Option<&String>) -> Result<(), String> {
 
 fn demo_config(url: &str) -> Result<Config, String> {
     let socket = std::env::temp_dir().join(format!("proxy-sidecar-demo-{}.sock", std::process::id()));
+    // Whatever would get in an app's way is lifted.
+    let backend = json!({
+        "name": "demo",
+        "url": url,
+        "preserve_host": true,
+        "keep_headers": ["authorization", "x-auth-token"],
+        "allow_methods": ["*"],
+        "max_body_bytes": "unlimited",
+    });
     let file = json!({
         "embedded_gateway": {"enabled": true},
         "service": {"implementation": "demo", "specifier": "local"},
         "tenant_id": "demo",
-        "terminator": {"enabled": true, "backends": [{"name": "demo", "url": url}]},
-        "initiator": {"enabled": true, "target": {"topic": "sv::demo"}},
+        "terminator": {"enabled": true, "backends": [backend]},
+        "initiator": {
+            "enabled": true,
+            "target": {"topic": "sv::demo"},
+            "timeout_ms": "unlimited",
+            "stream_idle_timeout_ms": "unlimited",
+        },
+        "admin": {"listen": free_address().map_err(|error| format!("cannot find a port for the status page: {error}"))?},
         "relay": {
             "enabled": true,
             "listen": format!("unix://{}", socket.display()),
@@ -73,12 +88,22 @@ fn demo_config(url: &str) -> Result<Config, String> {
     checked(config::parse(&text, &own, Purpose::Run))
 }
 
+/// Any port will do, since the address is printed.
+fn free_address() -> std::io::Result<String> {
+    Ok(std::net::TcpListener::bind("127.0.0.1:0")?.local_addr()?.to_string())
+}
+
 fn what_to_try(config: &Config, url: &str) -> String {
     let listen = config.initiator.as_ref().and_then(|initiator| initiator.listen.as_ref());
     let port = listen.map(ToString::to_string).unwrap_or_default();
     let socket = config.relay.as_ref().map(|relay| relay.listen.to_string()).unwrap_or_default();
+    let admin = config.admin_listen.as_ref().map(ToString::to_string).unwrap_or_default();
+    let url = config::redact_url(url);
     format!(
         "curl -> initiator ({port}) -> gateway -> terminator -> backend ({url})
+
+In a browser: http://{port}/
+The status page: http://{admin}/
 
 Try, in another terminal:
   curl {port}/anything
@@ -112,17 +137,20 @@ async fn start_backend() -> std::io::Result<String> {
 
 async fn describe(request: Request<Incoming>) -> Result<Response<Full<bytes::Bytes>>, Infallible> {
     let (head, mut body) = request.into_parts();
-    let (mut shown, mut length) = (Vec::new(), 0);
+    let mut shown = Vec::new();
+    let mut length = 0;
     while let Some(Ok(frame)) = body.frame().await {
         let data = frame.into_data().unwrap_or_default();
         length += data.len();
         shown.extend(data.iter().take(SHOWN_BYTES - shown.len()));
     }
-    let (mut identity, mut others) = (BTreeMap::new(), BTreeMap::new());
+    let mut identity = BTreeMap::new();
+    let mut others = BTreeMap::new();
     for name in head.headers.keys() {
         let values: Vec<_> =
             head.headers.get_all(name).iter().map(|value| String::from_utf8_lossy(value.as_bytes())).collect();
-        if is_stamp(name.as_ref()) { &mut identity } else { &mut others }.insert(name.as_str(), values.join(", "));
+        let group = if is_stamp(name.as_ref()) { &mut identity } else { &mut others };
+        group.insert(name.as_str(), values.join(", "));
     }
     let description = json!({
         "method": head.method.as_str(),

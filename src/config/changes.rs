@@ -81,7 +81,7 @@ fn terminator(changes: &mut Changes, old: &Terminator, new: &Terminator) {
 fn initiator(changes: &mut Changes, old: &Initiator, new: &Initiator) {
     compare!(changes, "initiator.", old, new:
         listen, routes as "routes or target", forwards, connect, timeout as "timeout_ms",
-        stream_idle_timeout as "stream_idle_timeout_ms");
+        stream_idle_timeout as "stream_idle_timeout_ms", grpc_idle_timeout as "stream_idle_timeout_ms for gRPC");
 }
 
 fn relay(changes: &mut Changes, old: &Relay, new: &Relay) {

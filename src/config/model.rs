@@ -161,6 +161,8 @@ pub struct Initiator {
     pub connect: bool,
     pub timeout: Duration,
     pub stream_idle_timeout: Duration,
+    /// The same key. Unless it is set, a gRPC stream may be quiet for as long as it likes.
+    pub grpc_idle_timeout: Duration,
 }
 
 #[derive(Debug, Clone, PartialEq)]

@@ -1,69 +1,125 @@
 //! The head of a client's request: checked, and put in the form that the wire has for it.
 
-use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Method, Request, StatusCode, Version, header};
+use std::time::Duration;
 
-use super::authorization;
-use crate::config;
-use crate::failure::{Failure, FailureKind};
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Version, header};
+
+use super::destination::authorization;
+use super::refusal::Refusal;
+use crate::config::{Config, Destination};
+use crate::failure::FailureKind;
+use crate::policy::REBOUND;
 use crate::policy::headers::{self as rules, end_to_end};
 use crate::wire::{as_millis, ext, headers, pb};
 
+/// What a field takes in a `HeaderMap`, besides its name and value.
+pub const FIELD_BYTES: usize = 112;
+/// A head that weighs more is given nothing that can be done without.
+pub const ORDINARY_BYTES: usize = 16 << 10;
+
+static HOST: HeaderName = header::HOST;
+static TE: (HeaderName, HeaderValue) = (header::TE, HeaderValue::from_static("trailers"));
+static EXPECT: (HeaderName, HeaderValue) = (header::EXPECT, HeaderValue::from_static("100-continue"));
+
 /// What a server refuses with a status of its own, beyond what hyper does.
-pub fn malformed<B>(request: &Request<B>) -> Option<(StatusCode, Failure)> {
-    let refuse = |status, reason: &str| Some((status, FailureKind::DecodeFailed.because(reason)));
-    if request.method() == Method::CONNECT {
-        // hyper cannot tell the reset of an HTTP/2 tunnel from its end, in either direction.
-        return match request.version() {
+pub fn check(request: &Parts, config: &Config, loopback_port: Option<u16>) -> Result<(), Refusal> {
+    let refuse = |status, reason: &str| Err(Refusal::with_status(status, FailureKind::DecodeFailed.because(reason)));
+    if request.method == Method::CONNECT {
+        return match request.version {
             Version::HTTP_2 => refuse(StatusCode::HTTP_VERSION_NOT_SUPPORTED, "CONNECT needs HTTP/1.1"),
-            _ => None,
+            _ => Ok(()),
         };
     }
-    let hosts = request.headers().get_all(header::HOST).iter().count();
-    if hosts > 1 || (hosts == 0 && request.version() == Version::HTTP_11) {
+    let hosts = request.headers.get_all(header::HOST).iter().count();
+    if hosts > 1 || (hosts == 0 && request.version == Version::HTTP_11) {
         return refuse(StatusCode::BAD_REQUEST, "a request needs exactly one Host header");
     }
-    let coding = rules::foreign_coding(request.headers())?;
-    refuse(StatusCode::NOT_IMPLEMENTED, &format!("transfer coding {coding:?} is not supported"))
-}
-
-/// The head to send, with nothing yet said of the body.
-pub fn for_wire(
-    settings: &config::Initiator,
-    destination: &config::Destination,
-    parts: &Parts,
-    path: String,
-) -> pb::ProxyHttpRequest {
-    let all = &parts.headers;
-    let passes = |name: &header::HeaderName| !matches!(*name, header::HOST | header::EXPECT);
-    let headers: Vec<_> = end_to_end(all).filter(|(name, _)| passes(name)).collect();
-    let wants_trailers = rules::has_token(all, header::TE, "trailers").then_some((&TE.0, &TE.1));
-    let asks_upgrade = parts.version == Version::HTTP_11 && rules::has_token(all, header::CONNECTION, "upgrade");
-    let upgrade =
-        if asks_upgrade { rules::tokens(all, header::UPGRADE).collect::<Vec<_>>().join(",") } else { String::new() };
-    // `Host` and `X-Auth-*` go only in our own block. A stock terminator would pass them on as they are.
-    let authority = parts.uri.authority().and_then(|authority| authority.as_str().rsplit('@').next()?.parse().ok());
-    let host = authority.as_ref().or_else(|| all.get(header::HOST)).map(|host| (&HOST, host));
-    let block = headers::to_block(headers.iter().copied().chain(wants_trailers).chain(host));
-    pb::ProxyHttpRequest {
-        target_topic: destination.topic.clone(),
-        backend_name: destination.backend_name.clone(),
-        authorization: authorization(destination),
-        method: parts.method.as_str().into(),
-        path,
-        headers: headers::to_map(headers.into_iter().filter(|(name, _)| !rules::is_stamp(name.as_ref()))),
-        timeout_ms: as_millis(settings.timeout),
-        stream_idle_timeout_ms: as_millis(settings.stream_idle_timeout),
-        // Without a limit of its own, a stream gets the Go sidecar's limit for requests.
-        max_response_body_bytes: 1 << 62,
-        proxy_chain_depth: depth(all),
-        offer: Some(ext::Offer { headers: block, upgrade, ..Default::default() }),
-        ..Default::default()
+    if loopback_port.is_some_and(|port| config.local_names.is_rebound(host(request), port)) {
+        return Err(Refusal::with_status(StatusCode::MISDIRECTED_REQUEST, FailureKind::AclDenied.because(REBOUND)));
+    }
+    match rules::foreign_coding(&request.headers) {
+        Some(coding) => refuse(StatusCode::NOT_IMPLEMENTED, &format!("transfer coding {coding:?} is not supported")),
+        None => Ok(()),
     }
 }
 
-static HOST: header::HeaderName = header::HOST;
-static TE: (header::HeaderName, HeaderValue) = (header::TE, HeaderValue::from_static("trailers"));
+/// The host that the client asked for. The target's own comes before the header, and any user name is left out.
+pub fn host(request: &Parts) -> &str {
+    match request.uri.authority() {
+        Some(authority) => authority.as_str().rsplit('@').next().unwrap_or_default(),
+        None => request.headers.get(header::HOST).and_then(|host| host.to_str().ok()).unwrap_or_default(),
+    }
+}
+
+/// Whether the client holds back its body until it is told to go on.
+pub fn expects_continue(request: &Parts) -> bool {
+    request.version > Version::HTTP_10 && rules::has_token(&request.headers, header::EXPECT, "100-continue")
+}
+
+/// The memory that a decoded head takes.
+pub fn weight(request: &Parts) -> usize {
+    request.uri.path_and_query().map_or(0, |target| target.as_str().len()) + fields_weight(&request.headers)
+}
+
+pub fn fields_weight(fields: &HeaderMap) -> usize {
+    fields.iter().map(|(name, value)| FIELD_BYTES + name.as_str().len() + value.len()).sum()
+}
+
+/// A request's head, and the terms on which it is sent.
+pub struct Outgoing<'a> {
+    pub request: &'a Parts,
+    pub destination: &'a Destination,
+    /// The checked path, with its query.
+    pub target: &'a str,
+    pub timeout: Duration,
+    pub idle: Duration,
+    pub is_chunked: bool,
+    /// False for a terminator that cannot stream a response.
+    pub streams: bool,
+}
+
+impl Outgoing<'_> {
+    /// `Host`, `Expect` and `X-Auth-*` go only in our own block. A stock terminator would pass them on as they are.
+    pub fn for_wire(&self, target_topic: String, wants_instance: bool) -> pb::ProxyHttpRequest {
+        let Self { request, destination, .. } = *self;
+        let all = &request.headers;
+        let fields: Vec<_> =
+            end_to_end(all).filter(|(name, _)| !matches!(**name, header::HOST | header::EXPECT)).collect();
+        let authority = request.uri.authority().and_then(|_| HeaderValue::from_str(host(request)).ok());
+        let ours_only = [
+            authority.as_ref().or_else(|| all.get(header::HOST)).map(|host| (&HOST, host)),
+            rules::has_token(all, header::TE, "trailers").then_some((&TE.0, &TE.1)),
+            (self.is_chunked && expects_continue(request)).then_some((&EXPECT.0, &EXPECT.1)),
+        ];
+        let block = headers::to_block(fields.iter().copied().chain(ours_only.into_iter().flatten()));
+        pb::ProxyHttpRequest {
+            target_topic,
+            backend_name: destination.backend_name.clone(),
+            authorization: authorization(destination),
+            method: request.method.as_str().into(),
+            path: self.target.into(),
+            headers: headers::to_map(fields.into_iter().filter(|(name, _)| !rules::is_stamp(name.as_ref()))),
+            body_chunked: self.is_chunked,
+            timeout_ms: as_millis(self.timeout),
+            stream_response_indefinitely: self.streams,
+            stream_idle_timeout_ms: as_millis(self.idle),
+            // Without a limit of its own, a stream gets the Go sidecar's limit for requests.
+            max_response_body_bytes: 1 << 62,
+            proxy_chain_depth: depth(all),
+            offer: Some(ext::Offer { headers: block, upgrade: upgrade(request), wants_instance, ..Default::default() }),
+            ..Default::default()
+        }
+    }
+}
+
+/// The protocols that the client asks to switch to.
+fn upgrade(request: &Parts) -> String {
+    if request.version != Version::HTTP_11 || !rules::has_token(&request.headers, header::CONNECTION, "upgrade") {
+        return String::new();
+    }
+    rules::tokens(&request.headers, header::UPGRADE).collect::<Vec<_>>().join(",")
+}
 
 /// The hops that the request has made already, if it comes from behind a terminator.
 pub fn depth(headers: &HeaderMap) -> u32 {

@@ -3,16 +3,20 @@
 use std::sync::Arc;
 
 use http::request::Parts;
-use http::{HeaderValue, Method, Response, StatusCode, Uri};
+use http::{HeaderValue, Method, StatusCode, Uri};
 use tokio::time::Instant;
 
-use super::reply::{Reply, refusal};
-use super::{Initiator, parties};
+use super::account::{Account, Held};
+use super::admission::Admitted;
+use super::head;
+use super::surface::Initiator;
 use crate::config::Destination;
-use crate::failure::{Failure, FailureKind};
-use crate::limits::Slot;
+use crate::failure::Failure;
 use crate::link::Stream;
 use crate::observe::HttpEvent;
+
+/// What a request keeps besides its head and its data: its futures, this record and an exchange.
+const REQUEST_BYTES: usize = 4 << 10;
 
 /// Follows a request to its end, and reports it when dropped, however that comes about.
 pub struct Record {
@@ -20,18 +24,19 @@ pub struct Record {
     method: Method,
     uri: Uri,
     traceparent: Option<HeaderValue>,
-    started: Instant,
+    pub started: Instant,
     pub destination: Destination,
     pub stream: Option<Arc<Stream>>,
     pub status: Option<StatusCode>,
     pub streamed: bool,
     /// `None` until it is known; a record dropped before then belongs to a client that hung up.
     pub outcome: Option<Result<(), Failure>>,
-    pub slot: Option<Slot>,
+    pub admitted: Option<Admitted>,
+    held: Held,
 }
 
 impl Record {
-    pub fn begin(initiator: Arc<Initiator>, request: &Parts) -> Box<Self> {
+    pub fn begin(initiator: Arc<Initiator>, request: &Parts, account: &Arc<Account>) -> Box<Self> {
         Box::new(Self {
             initiator,
             method: request.method.clone(),
@@ -43,28 +48,27 @@ impl Record {
             status: None,
             streamed: false,
             outcome: None,
-            slot: None,
+            admitted: None,
+            held: account.hold(REQUEST_BYTES + head::weight(request)),
         })
     }
 
-    /// Records a failure before the response head, and makes the answer to it.
-    pub fn refuse(&mut self, failure: Failure) -> Response<Reply> {
-        let response = refusal(&failure);
-        self.outcome = Some(Err(failure));
-        response
+    pub fn account(&self) -> &Arc<Account> {
+        self.held.account()
     }
 }
 
 impl Drop for Record {
     fn drop(&mut self) {
-        let outcome = self.outcome.take().unwrap_or_else(|| Err(FailureKind::Cancelled.because("the client hung up")));
+        let outcome = self.outcome.take().unwrap_or_else(|| Err(self.account().why_gone()));
         if let (Some(stream), Err(failure)) = (&self.stream, &outcome) {
-            drop(stream.end(Err(failure.clone())));
+            let _ = stream.end(Err(failure.clone()));
         }
         let (request_bytes, response_bytes) = self.stream.as_ref().map_or((0, 0), |stream| stream.totals());
-        let session = self.initiator.context.link.session();
-        self.initiator.context.observer.http(&HttpEvent {
-            parties: parties(session.as_ref().map_or("", |session| &session.topic), &self.destination),
+        let context = &self.initiator.context;
+        let session = context.link.session();
+        context.observer.http(&HttpEvent {
+            parties: super::destination::parties(session.as_deref(), &self.destination),
             method: self.method.as_str(),
             path: self.uri.path(),
             traceparent: self.traceparent.as_ref().map_or(&[], HeaderValue::as_bytes),

@@ -1,24 +1,34 @@
-//! What a local client gets back: a backend's body, or the initiator's own answer to a failure.
+//! The body that a local client gets back.
 
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use bytes::Bytes;
-use http::{HeaderValue, Response, StatusCode, header};
+use bytes::{Buf, Bytes};
 use http_body::{Body, Frame, SizeHint};
 use tokio::time::{Instant, Sleep, sleep_until};
 
+use super::account::{Account, Held};
+use super::grpc;
 use super::record::Record;
 use crate::failure::{Failure, FailureKind};
 use crate::link::Stream;
 use crate::link::body::StreamBody;
 use crate::net::ResetSwitch;
 
+/// What a piece of data takes in a queue, however short it is.
+const CHUNK_BYTES: usize = 256;
+
 pub enum Reply {
-    Whole(Bytes),
+    Whole(Option<Chunk>),
     Streamed(Box<Download>),
+}
+
+/// Response data, which counts against its client's account until the socket has taken it.
+pub struct Chunk {
+    data: Bytes,
+    _held: Held,
 }
 
 pub struct Download {
@@ -26,34 +36,90 @@ pub struct Download {
     pub stream: Arc<Stream>,
     pub record: Box<Record>,
     pub idle: Duration,
+    /// A gRPC call's own.
+    pub deadline: Option<Instant>,
     pub timer: Option<Pin<Box<Sleep>>>,
-    /// For a body that ends with its connection, where only a reset can show that it was cut.
-    pub reset: Option<ResetSwitch>,
+    pub cut: Cut,
+}
+
+/// How the client is shown that a body is not whole.
+pub enum Cut {
+    /// The connection or the HTTP/2 stream ends short of the body's end.
+    Short,
+    /// The body ends with its connection, so only a reset can show it.
+    Reset(ResetSwitch),
+    GrpcStatus,
+}
+
+impl Reply {
+    pub fn whole(data: Bytes, account: &Arc<Account>) -> Self {
+        Self::Whole((!data.is_empty()).then(|| Chunk::new(data, account)))
+    }
+}
+
+impl Chunk {
+    pub fn new(data: Bytes, account: &Arc<Account>) -> Self {
+        Self { _held: account.hold_unsent(data.len() + CHUNK_BYTES), data }
+    }
+}
+
+impl Buf for Chunk {
+    fn remaining(&self) -> usize {
+        self.data.len()
+    }
+
+    fn chunk(&self) -> &[u8] {
+        &self.data
+    }
+
+    fn advance(&mut self, count: usize) {
+        self.data.advance(count);
+    }
 }
 
 impl Download {
-    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
-        let next = match Pin::new(&mut self.body).poll_frame(cx) {
-            Poll::Ready(next) => next,
-            Poll::Pending => Some(Err(ready!(self.poll_idle(cx)))),
-        };
-        match &next {
-            Some(Err(failure)) => self.record.outcome = Some(Err(failure.clone())),
-            _ if self.body.is_end_stream() => {
-                self.record.outcome = Some(Ok(()));
-                self.reset.iter().for_each(|reset| reset.set(false));
-            }
-            _ => {}
+    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Chunk>, Failure>>> {
+        if self.record.outcome.is_some() {
+            return Poll::Ready(None);
         }
-        Poll::Ready(next)
+        ready!(self.record.account().poll_room(cx));
+        let next = match Pin::new(&mut self.body).poll_frame(cx) {
+            Poll::Ready(next) => next.transpose(),
+            Poll::Pending => Err(ready!(self.poll_overdue(cx))),
+        };
+        Poll::Ready(match next {
+            Ok(frame) => {
+                if self.body.is_end_stream() {
+                    self.record.outcome = Some(Ok(()));
+                    if let Cut::Reset(reset) = &self.cut {
+                        reset.set(false);
+                    }
+                }
+                frame.map(|frame| Ok(frame.map_data(|data| Chunk::new(data, self.record.account()))))
+            }
+            Err(failure) => {
+                self.record.outcome = Some(Err(failure.clone()));
+                Some(match self.cut {
+                    Cut::GrpcStatus => Ok(Frame::trailers(grpc::status(&failure))),
+                    Cut::Short | Cut::Reset(_) => Err(failure),
+                })
+            }
+        })
     }
 
-    fn poll_idle(&mut self, cx: &mut Context<'_>) -> Poll<Failure> {
-        let due = || self.stream.last_data() + self.idle;
+    fn poll_overdue(&mut self, cx: &mut Context<'_>) -> Poll<Failure> {
+        let due = || {
+            let idle_at = self.stream.last_data() + self.idle;
+            self.deadline.map_or(idle_at, |deadline| deadline.min(idle_at))
+        };
         let timer = self.timer.get_or_insert_with(|| Box::pin(sleep_until(due())));
         loop {
             ready!(timer.as_mut().poll(cx));
-            if due() <= Instant::now() {
+            let now = Instant::now();
+            if self.deadline.is_some_and(|deadline| deadline <= now) {
+                return Poll::Ready(grpc::deadline_passed());
+            }
+            if due() <= now {
                 let idle = humantime::format_duration(self.idle);
                 return Poll::Ready(
                     FailureKind::Timeout.because(format!("no data for {idle} (initiator.stream_idle_timeout_ms)")),
@@ -65,56 +131,27 @@ impl Download {
 }
 
 impl Body for Reply {
-    type Data = Bytes;
+    type Data = Chunk;
     type Error = Failure;
 
-    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Chunk>, Failure>>> {
         match self.get_mut() {
-            Self::Whole(data) => Poll::Ready((!data.is_empty()).then(|| Ok(Frame::data(std::mem::take(data))))),
+            Self::Whole(chunk) => Poll::Ready(chunk.take().map(|chunk| Ok(Frame::data(chunk)))),
             Self::Streamed(download) => download.poll_frame(cx),
         }
     }
 
     fn is_end_stream(&self) -> bool {
         match self {
-            Self::Whole(data) => data.is_empty(),
+            Self::Whole(chunk) => chunk.is_none(),
             Self::Streamed(download) => download.body.is_end_stream(),
         }
     }
 
     fn size_hint(&self) -> SizeHint {
         match self {
-            Self::Whole(data) => SizeHint::with_exact(data.len() as u64),
+            Self::Whole(chunk) => SizeHint::with_exact(chunk.as_ref().map_or(0, Chunk::remaining) as u64),
             Self::Streamed(download) => download.body.size_hint(),
         }
     }
 }
-
-/// The initiator's own answer to a failure before the response head.
-pub fn refusal(failure: &Failure) -> Response<Reply> {
-    // The error types are those of RFC 9209.
-    let (status, error) = match failure.kind {
-        FailureKind::AclDenied => (StatusCode::FORBIDDEN, "http_request_denied"),
-        FailureKind::TooLarge => (StatusCode::PAYLOAD_TOO_LARGE, "http_request_error"),
-        FailureKind::Unavailable => (StatusCode::SERVICE_UNAVAILABLE, "destination_unavailable"),
-        FailureKind::Timeout => (StatusCode::GATEWAY_TIMEOUT, "http_response_timeout"),
-        FailureKind::DialFailed => (StatusCode::BAD_GATEWAY, "connection_refused"),
-        FailureKind::UpstreamReset | FailureKind::Cancelled => (StatusCode::BAD_GATEWAY, "connection_terminated"),
-        FailureKind::DecodeFailed => (StatusCode::BAD_GATEWAY, "http_protocol_error"),
-        FailureKind::Unknown => (StatusCode::BAD_GATEWAY, "proxy_internal_error"),
-    };
-    let line = format!("{}\n", failure.to_string().replace(char::is_control, " "));
-    let mut response = Response::new(Reply::Whole(line.into()));
-    *response.status_mut() = status;
-    let headers = response.headers_mut();
-    headers.insert("x-aether-error", HeaderValue::from_static(failure.kind.name()));
-    headers.extend(HeaderValue::from_str(&format!("proxy-sidecar; error={error}")).map(|value| (PROXY_STATUS, value)));
-    headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
-    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-    if failure.kind == FailureKind::Unavailable {
-        headers.insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
-    }
-    response
-}
-
-const PROXY_STATUS: http::HeaderName = http::HeaderName::from_static("proxy-status");

@@ -7,29 +7,38 @@ use bytes::Bytes;
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, Version, header};
 use hyper::upgrade::OnUpgrade;
-use hyper_util::rt::TokioIo;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
+use super::grpc;
 use super::record::Record;
-use super::reply::{Download, Reply};
-use crate::config;
+use super::refusal::Refusal;
+use super::reply::{Cut, Download, Reply};
+use super::tunnel::carry_upgraded;
 use crate::failure::{Failure, FailureKind};
+use crate::link::Stream;
 use crate::link::body::StreamBody;
-use crate::link::{Stream, pump};
 use crate::net::ResetSwitch;
 use crate::policy::headers::{self as rules, end_to_end};
 use crate::wire::{headers, pb};
+
+/// How long a request's bodies may take.
+#[derive(Clone, Copy)]
+pub struct Patience {
+    pub idle: Duration,
+    /// A gRPC call's own.
+    pub deadline: Option<Instant>,
+}
 
 pub struct Answer {
     status: StatusCode,
     headers: HeaderMap,
     stream: Arc<Stream>,
-    /// The body came with the head.
-    whole: bool,
+    /// The body, if it came with the head.
+    whole: Option<Bytes>,
 }
 
 impl Answer {
-    pub fn new(head: &pb::ProxyHttpResponse, stream: Arc<Stream>) -> Result<Self, Failure> {
+    pub async fn new(head: &pb::ProxyHttpResponse, stream: Arc<Stream>) -> Result<Self, Failure> {
         let is_final = |status: &StatusCode| {
             !status.is_informational() || (*status == StatusCode::SWITCHING_PROTOCOLS && head.answer.is_some())
         };
@@ -47,74 +56,73 @@ impl Answer {
         } else if end_to_end(&headers).count() < headers.len() {
             headers = end_to_end(&headers).map(|(name, value)| (name.clone(), value.clone())).collect();
         }
-        Ok(Self {
-            status,
-            headers,
-            stream,
-            whole: !head.body_chunked || head.answer.as_ref().is_some_and(|answer| answer.whole),
-        })
+        let is_whole = !head.body_chunked || head.answer.as_ref().is_some_and(|answer| answer.whole);
+        let whole = if is_whole { Some(stream.read().await?.data) } else { None };
+        Ok(Self { status, headers, stream, whole })
     }
 
-    pub async fn deliver(
+    pub fn deliver(
         self,
         mut record: Box<Record>,
-        settings: &config::Initiator,
+        patience: Patience,
         request: &mut Parts,
-        reset: ResetSwitch,
+        reset: &ResetSwitch,
     ) -> Response<Reply> {
         let Self { status, mut headers, stream, whole } = self;
-        let (idle, length) = (settings.stream_idle_timeout, rules::content_length(&headers));
-        let has_no_body =
-            request.method == Method::HEAD || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
+        let Patience { idle, deadline } = patience;
+        let length = rules::content_length(&headers);
         if length.is_none() {
             headers.remove(header::CONTENT_LENGTH);
         }
+        let is_grpc = grpc::is_call(request) && rules::is_grpc(&headers);
+        let has_no_body = request.method == Method::HEAD
+            || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)
+            // A gRPC status in the head must end the stream with it.
+            || (is_grpc && headers.contains_key(grpc::STATUS));
         record.status = Some(status);
         let reply = if status == StatusCode::SWITCHING_PROTOCOLS {
             let Some(upgrade) = request.extensions.remove::<OnUpgrade>() else {
-                return record.refuse(FailureKind::DecodeFailed.because("the terminator switched protocols unasked"));
+                return unasked_switch(record);
             };
-            tokio::spawn(carry_upgraded(record, stream, upgrade, reset, idle));
-            Reply::Whole(Bytes::new())
-        } else if whole || has_no_body || length == Some(0) {
-            let data = if whole {
-                match stream.read().await {
-                    Ok(segment) => segment.data,
-                    Err(failure) => return record.refuse(failure),
-                }
-            } else {
-                tokio::spawn(async move { drop(timeout(idle, stream.received_all()).await) });
-                Bytes::new()
-            };
+            let reset = reset.clone();
+            tokio::spawn(async move {
+                record.streamed = true;
+                record.outcome = Some(carry_upgraded(&stream, upgrade, record.account(), &reset, Some(idle)).await);
+            });
+            Reply::Whole(None)
+        } else if whole.is_some() || has_no_body || (length == Some(0) && !is_grpc) {
+            if whole.is_none() {
+                tokio::spawn(async move { timeout(idle, stream.received_all()).await });
+            }
+            let data = whole.filter(|_| !has_no_body).unwrap_or_default();
             if !has_no_body && length != Some(data.len() as u64) {
                 headers.insert(header::CONTENT_LENGTH, data.len().into());
             }
             record.outcome = Some(Ok(()));
-            Reply::Whole(if has_no_body { Bytes::new() } else { data })
+            Reply::whole(data, record.account())
         } else {
-            let reset = (request.version == Version::HTTP_10 && length.is_none())
-                .then_some(reset)
-                .inspect(|reset| reset.set(true));
+            let cut = if is_grpc {
+                Cut::GrpcStatus
+            } else if request.version == Version::HTTP_10 && length.is_none() {
+                reset.set(true);
+                Cut::Reset(reset.clone())
+            } else {
+                Cut::Short
+            };
             record.streamed = length.is_none();
             let body = StreamBody::new(stream.clone(), length, u64::MAX, |_| true);
-            Reply::Streamed(Box::new(Download { body, stream, record, idle, timer: None, reset }))
+            Reply::Streamed(Box::new(Download { body, stream, record, idle, deadline, timer: None, cut }))
         };
         let mut response = Response::new(reply);
-        (*response.status_mut(), *response.headers_mut()) = (status, headers);
+        *response.status_mut() = status;
+        *response.headers_mut() = headers;
         response
     }
 }
 
-async fn carry_upgraded(
-    mut record: Box<Record>,
-    stream: Arc<Stream>,
-    upgrade: OnUpgrade,
-    reset: ResetSwitch,
-    idle: Duration,
-) {
-    let Ok(client) = upgrade.await else { return };
-    let mut client = TokioIo::new(client);
-    reset.set(true);
-    record.streamed = true;
-    record.outcome = Some(pump(&stream, &mut client, Some(idle)).await.inspect(|()| reset.set(false)));
+fn unasked_switch(mut record: Box<Record>) -> Response<Reply> {
+    let refusal = Refusal::from(FailureKind::DecodeFailed.because("the terminator switched protocols unasked"));
+    let response = refusal.to_response(false).map(|text| Reply::whole(text, record.account()));
+    record.outcome = Some(Err(refusal.failure));
+    response
 }

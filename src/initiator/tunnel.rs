@@ -3,21 +3,27 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use http::{Request, Response};
-use hyper::body::Incoming;
+use http::Response;
+use http::request::Parts;
+use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 
+use super::account::{Account, Held};
+use super::admission::{Admitted, TUNNEL_BYTES};
+use super::client::Client;
+use super::destination::{authorization, parties};
+use super::head;
+use super::refusal::Refusal;
+use super::replicas::Search;
 use super::reply::Reply;
-use super::{Initiator, authorization, head, parties};
-use crate::config::{self, Forward, Protocol};
+use super::surface::Initiator;
+use crate::config::{self, Destination, Forward, Protocol};
 use crate::failure::{Failure, FailureKind};
-use crate::limits::Slot;
 use crate::link::{Stream, pump};
 use crate::net::{HostPort, ResetSwitch, Resettable};
 use crate::observe::{TunnelEvent, TunnelStage};
-use crate::policy::route;
+use crate::policy::choose_route;
 use crate::wire::as_millis;
 use crate::wire::pb::{self, tunnel_open};
 
@@ -26,86 +32,160 @@ const DIAL_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Where a tunnel leads.
 pub struct Far<'a> {
-    pub destination: &'a config::Destination,
-    pub protocol: Protocol,
-    pub remote_hint: &'a str,
-    pub idle_timeout: Option<Duration>,
-    pub depth: u32,
+    destination: &'a Destination,
+    protocol: Protocol,
+    remote_hint: &'a str,
+    sticky: bool,
+    /// `None` is the initiator's own.
+    timeout: Option<Duration>,
+    idle_timeout: Option<Duration>,
+    depth: u32,
 }
 
-impl Forward {
-    pub(super) fn far(&self) -> Far<'_> {
-        let Self { destination, protocol, remote_hint, idle_timeout, .. } = self;
-        Far { destination, protocol: *protocol, remote_hint, idle_timeout: *idle_timeout, depth: 0 }
+impl<'a> Far<'a> {
+    pub fn tcp(destination: &'a Destination, remote_hint: &'a str) -> Self {
+        let protocol = Protocol::Tcp;
+        Self { destination, protocol, remote_hint, sticky: false, timeout: None, idle_timeout: None, depth: 0 }
+    }
+
+    pub(super) fn of(forward: &'a Forward) -> Self {
+        let Forward { protocol, sticky, idle_timeout, .. } = *forward;
+        Self { protocol, sticky, idle_timeout, ..Self::tcp(&forward.destination, &forward.remote_hint) }
+    }
+
+    fn for_wire(&self, target_topic: String) -> pb::TunnelOpen {
+        let protocol =
+            if self.protocol == Protocol::Udp { tunnel_open::Protocol::Udp } else { tunnel_open::Protocol::Tcp };
+        pb::TunnelOpen {
+            target_topic,
+            backend_name: self.destination.backend_name.clone(),
+            authorization: authorization(self.destination),
+            protocol: protocol.into(),
+            remote_hint: self.remote_hint.into(),
+            idle_timeout_ms: self.idle_timeout.map_or(0, as_millis),
+            proxy_chain_depth: self.depth,
+            ..Default::default()
+        }
     }
 }
 
 /// A tunnel whose backend is connected. It reports its end when dropped.
 pub struct Tunnel {
-    pub stream: Stream,
+    pub stream: Arc<Stream>,
+    pub(super) admitted: Admitted,
     initiator: Arc<Initiator>,
-    destination: config::Destination,
+    destination: Destination,
     protocol: Protocol,
     remote_hint: String,
-    _slot: Slot,
+    held: Held,
 }
 
 impl Initiator {
     /// Opens a tunnel, and waits until the far side has dialled or has turned out not to say.
     pub async fn open_tunnel(self: &Arc<Self>, far: Far<'_>) -> Result<Tunnel, Failure> {
-        let opened = Box::pin(self.dial(&far)).await;
+        self.open_tunnel_for(&self.admission.account(0), far).await
+    }
+
+    pub(super) async fn open_tunnel_for(
+        self: &Arc<Self>,
+        account: &Arc<Account>,
+        far: Far<'_>,
+    ) -> Result<Tunnel, Failure> {
+        let held = account.hold(TUNNEL_BYTES);
+        let opened = Box::pin(account.unless_ousted(self.dial(account, &far))).await.flatten();
         let stage =
             opened.as_ref().map_or_else(|failure| TunnelStage::OpenFailed(failure.cause()), |_| TunnelStage::Opened);
         self.report(far.destination, far.protocol, far.remote_hint, stage);
-        let (stream, slot) = opened?;
-        let (destination, remote_hint) = (far.destination.clone(), far.remote_hint.into());
-        Ok(Tunnel { stream, initiator: self.clone(), destination, protocol: far.protocol, remote_hint, _slot: slot })
-    }
-
-    async fn dial(&self, far: &Far<'_>) -> Result<(Stream, Slot), Failure> {
-        let slot = self.work.admit_tunnel(&self.context)?;
-        let config = self.context.config.load_full();
-        let timeout = config.initiator.as_ref().map_or(DIAL_TIMEOUT, |settings| settings.timeout);
-        let protocol =
-            if far.protocol == Protocol::Udp { tunnel_open::Protocol::Udp } else { tunnel_open::Protocol::Tcp };
-        let open = pb::TunnelOpen {
-            target_topic: far.destination.topic.clone(),
-            backend_name: far.destination.backend_name.clone(),
-            authorization: authorization(far.destination),
-            protocol: protocol.into(),
+        let (stream, admitted) = opened?;
+        Ok(Tunnel {
+            stream,
+            admitted,
+            initiator: self.clone(),
+            destination: far.destination.clone(),
+            protocol: far.protocol,
             remote_hint: far.remote_hint.into(),
-            idle_timeout_ms: far.idle_timeout.map_or(0, as_millis),
-            proxy_chain_depth: far.depth,
-            ..Default::default()
-        };
-        let stream = self.context.link.open(open, timeout, config.limits.tunnel_resume_grace).await?;
-        let late = |_| {
-            FailureKind::Timeout
-                .because(format!("{} did not connect in time (initiator.timeout_ms)", far.destination.topic))
-        };
-        tokio::time::timeout(timeout, stream.dialled()).await.map_err(late)??;
-        Ok((stream, slot))
+            held,
+        })
     }
 
-    fn report(&self, destination: &config::Destination, protocol: Protocol, remote_hint: &str, stage: TunnelStage) {
+    /// Tries one instance after another. Nothing is sent before the dial, so a failed one has run nowhere.
+    async fn dial(&self, account: &Arc<Account>, far: &Far<'_>) -> Result<(Arc<Stream>, Admitted), Failure> {
+        let admitted = match far.protocol {
+            Protocol::Udp => self.admission.flow(&self.work, far.destination, account),
+            _ => self.admission.tunnel(&self.work, far.destination, account),
+        }?;
+        account.bill_budget();
+        let own_timeout = || Some(self.context.config.load().initiator.as_ref()?.timeout);
+        let timeout = far.timeout.or_else(own_timeout).unwrap_or(DIAL_TIMEOUT);
+        let mut search = self.replicas.search(&far.destination.topic, far.sticky, timeout);
+        loop {
+            match self.dial_once(account, far, timeout, &mut search).await {
+                Ok(stream) => return Ok((stream, admitted)),
+                Err(failure) => {
+                    let ran_nowhere = failure.kind == FailureKind::DialFailed || failure.ran_nowhere();
+                    if !search.may_retry(&failure, ran_nowhere) {
+                        return Err(failure);
+                    }
+                }
+            }
+        }
+    }
+
+    async fn dial_once(
+        &self,
+        account: &Account,
+        far: &Far<'_>,
+        timeout: Duration,
+        search: &mut Search<'_>,
+    ) -> Result<Arc<Stream>, Failure> {
+        let link = &self.context.link;
+        let topic = &far.destination.topic;
+        let grace = self.context.config.load().limits.tunnel_resume_grace;
+        let open = far.for_wire(search.next_topic(link).await?);
+        let stream = Arc::new(link.open(open, timeout, grace).await?);
+        stream.attribute(topic, &far.destination.backend_name);
+        account.bill_exchange(&stream);
+        search.follow(&stream);
+        match tokio::time::timeout(timeout, stream.dialled()).await {
+            Ok(dialled) => dialled?,
+            Err(_) => {
+                let late = format!("{topic} did not connect in time (initiator.timeout_ms)");
+                stream.end(Err(FailureKind::Timeout.because(late)))?;
+            }
+        }
+        search.learn(stream.instance());
+        Ok(stream)
+    }
+
+    fn report(&self, destination: &Destination, protocol: Protocol, remote_hint: &str, stage: TunnelStage) {
         let session = self.context.link.session();
-        let parties = parties(session.as_ref().map_or("", |session| &session.topic), destination);
+        let parties = parties(session.as_deref(), destination);
         self.context.observer.tunnel(&TunnelEvent { parties, protocol: protocol.name(), remote_hint, stage });
     }
 
     /// Serves one client of a forwarded TCP port. Any failure reaches it as a reset.
     pub async fn serve_forward(self: Arc<Self>, client: TcpStream, forward: Arc<Forward>) {
         let (mut client, reset) = Resettable::armed(client);
-        if let Ok(tunnel) = self.open_tunnel(forward.far()).await {
-            reset.set(pump(&tunnel.stream, &mut client, forward.idle_timeout).await.is_err());
+        if let Ok(tunnel) = self.open_tunnel(Far::of(&forward)).await {
+            let carried = tunnel.unless_ousted(pump(&tunnel.stream, &mut client, forward.idle_timeout)).await;
+            reset.set(carried.is_err());
         }
+    }
+}
+
+impl Tunnel {
+    fn account(&self) -> &Account {
+        self.held.account()
+    }
+
+    pub(super) async fn unless_ousted(&self, work: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
+        self.account().unless_ousted(work).await?
     }
 }
 
 impl Drop for Tunnel {
     fn drop(&mut self) {
-        let outcome =
-            self.stream.outcome().unwrap_or_else(|| Err(FailureKind::Cancelled.because("the client hung up")));
+        let outcome = self.stream.outcome().unwrap_or_else(|| self.stream.end(Err(self.account().why_gone())));
         let (request_bytes, response_bytes) = self.stream.totals();
         let stage =
             TunnelStage::Closed { request_bytes, response_bytes, failure: outcome.as_ref().err().map(Failure::cause) };
@@ -117,34 +197,48 @@ impl Drop for Tunnel {
 pub async fn connect(
     initiator: &Arc<Initiator>,
     settings: &config::Initiator,
-    request: Request<Incoming>,
-    reset: ResetSwitch,
-) -> Result<Response<Reply>, Failure> {
+    client: &Client,
+    mut request: Parts,
+) -> Result<Response<Reply>, Refusal> {
     let refuse = |failure: Failure| {
         initiator.report(&Default::default(), Protocol::Tcp, "", TunnelStage::OpenFailed(failure.cause()));
-        failure
+        Refusal::of_request(failure)
     };
-    if !settings.connect {
+    let upgrade = request.extensions.remove::<OnUpgrade>().filter(|_| settings.connect);
+    let Some(upgrade) = upgrade else {
         return Err(refuse(FailureKind::AclDenied.because("CONNECT is off; set initiator.connect.enabled")));
+    };
+    let place = request.uri.authority().map_or("", |authority| authority.as_str());
+    if let Err(why) = place.parse::<HostPort>() {
+        return Err(refuse(FailureKind::DecodeFailed.because(format!("CONNECT {place:?}: {why}"))));
     }
-    let place = request.uri().authority().map_or("", |authority| authority.as_str());
-    place
-        .parse::<HostPort>()
-        .map_err(|why| refuse(FailureKind::DecodeFailed.because(format!("CONNECT {place:?}: {why}"))))?;
-    let unrouted =
-        || refuse(FailureKind::AclDenied.because(format!("no entry of initiator.routes matches host {place:?}")));
-    let destination = route(&settings.routes, place, None).ok_or_else(unrouted)?;
-    let depth = head::depth(request.headers());
-    let tunnel = initiator
-        .open_tunnel(Far { destination, protocol: Protocol::Tcp, remote_hint: place, idle_timeout: None, depth })
-        .await?;
-    let upgrade = hyper::upgrade::on(request);
-    tokio::spawn(async move {
-        if let Ok(client) = upgrade.await {
-            let mut client = TokioIo::new(client);
-            reset.set(true);
-            reset.set(pump(&tunnel.stream, &mut client, None).await.is_err());
-        }
-    });
-    Ok(Response::new(Reply::Whole(Bytes::new())))
+    let routed = choose_route(&settings.routes, place, None).map_err(refuse)?;
+    let far = Far {
+        sticky: routed.route.sticky,
+        timeout: Some(routed.route.timeout),
+        depth: head::depth(&request.headers),
+        ..Far::tcp(&routed.destination, place)
+    };
+    let _head = client.account.hold(head::weight(&request));
+    let tunnel = initiator.open_tunnel_for(&client.account, far).await?;
+    let reset = client.reset.clone();
+    tokio::spawn(async move { carry_upgraded(&tunnel.stream, upgrade, tunnel.account(), &reset, None).await });
+    Ok(Response::new(Reply::Whole(None)))
+}
+
+/// Carries the bytes of a connection that has left HTTP, by a `CONNECT` or an upgrade.
+pub async fn carry_upgraded(
+    stream: &Stream,
+    upgrade: OnUpgrade,
+    account: &Account,
+    reset: &ResetSwitch,
+    idle: Option<Duration>,
+) -> Result<(), Failure> {
+    let mut client = TokioIo::new(upgrade.await.map_err(|_| account.why_gone())?);
+    // hyper has let go of its buffers.
+    account.set_buffers(TUNNEL_BYTES);
+    reset.set(true);
+    account.unless_ousted(pump(stream, &mut client, idle)).await??;
+    reset.set(false);
+    Ok(())
 }

@@ -1,7 +1,5 @@
-//! A forwarded UDP port. Each client has a tunnel of its own, which expires when idle.
+//! A forwarded UDP port. Each client has a flow: a tunnel of its own, which expires when idle.
 
-use std::future::poll_fn;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,83 +8,103 @@ use foldhash::HashMap;
 use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
 
-use super::Initiator;
+use super::surface::Initiator;
+use super::tunnel::{Far, Tunnel};
 use crate::config::Forward;
-use crate::failure::{Failure, FailureKind};
+use crate::failure::Failure;
 use crate::flow::Segment;
-use crate::limits::Charge;
+use crate::limits::{Charge, Slot, Slots};
 use crate::link::datagrams_idled;
-use crate::net::poll_datagram;
+use crate::net::{DatagramPort, ReturnPath};
 
 /// More datagrams than this from one client are dropped while its tunnel is busy, as a network would drop them.
 const QUEUE: usize = 1024;
+/// What a datagram takes in a queue, however short it is.
+const DATAGRAM_BYTES: usize = 96;
 /// A client whose tunnel was refused is not tried again sooner.
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 type Datagram = (Bytes, Charge);
 
+struct Flow {
+    port: Arc<DatagramPort>,
+    client: ReturnPath,
+    forward: Arc<Forward>,
+    datagrams: mpsc::Receiver<Datagram>,
+}
+
 impl Initiator {
     /// Serves the port until dropped. `forward` gives the settings for each new client.
     pub async fn serve_udp(self: Arc<Self>, socket: UdpSocket, forward: impl Fn() -> Option<Arc<Forward>>) {
-        let (socket, budget) = (Arc::new(socket), &self.context.link.budget);
-        let mut clients: HashMap<SocketAddr, mpsc::Sender<Datagram>> = HashMap::default();
+        let port = Arc::new(DatagramPort::new(socket));
+        let budget = &self.context.link.budget;
+        let opening = Arc::<Slots>::default();
+        let mut clients: HashMap<ReturnPath, mpsc::Sender<Datagram>> = HashMap::default();
         loop {
-            let Ok((datagram, client)) = poll_fn(|cx| poll_datagram(&socket, cx)).await else { continue };
+            let Ok((datagram, client)) = port.receive().await else { continue };
             if clients.get(&client).is_none_or(mpsc::Sender::is_closed) {
+                let most_flows = self.admission.most_flows();
+                // Otherwise, in a flood, each flow would make way before it had carried anything.
+                let Some(slot) = opening.take(most_flows) else { continue };
+                let Some(forward) = forward() else { continue };
                 if clients.len() == clients.capacity() {
                     clients.retain(|_, queue| !queue.is_closed());
+                    // The next sweep is then as many new clients away as this one had to look at.
+                    clients.reserve(clients.len());
                 }
-                let Some(forward) = forward() else { continue };
                 let (queue, datagrams) = mpsc::channel(QUEUE);
                 clients.insert(client, queue);
-                tokio::spawn(self.clone().serve_client(socket.clone(), client, forward, datagrams));
+                tokio::spawn(self.clone().serve_flow(Flow { port: port.clone(), client, forward, datagrams }, slot));
             }
-            if let Some(queue) = clients.get(&client).filter(|queue| budget.is_ample() || queue.capacity() == QUEUE) {
-                let held = budget.charge(datagram.len());
-                drop(queue.try_send((datagram, held)));
+            let Some(queue) = clients.get(&client) else { continue };
+            if budget.is_ample() || (queue.capacity() == QUEUE && !budget.is_tight()) {
+                let held = budget.charge(datagram.len() + DATAGRAM_BYTES);
+                let _ = queue.try_send((datagram, held));
             }
         }
     }
 
-    async fn serve_client(
-        self: Arc<Self>,
-        socket: Arc<UdpSocket>,
-        client: SocketAddr,
-        forward: Arc<Forward>,
-        mut datagrams: mpsc::Receiver<Datagram>,
-    ) {
-        let tunnel = match self.open_tunnel(forward.far()).await {
-            Ok(tunnel) => tunnel,
-            // Waiting out a full table would let a flood of senders pile up.
-            Err(failure) if failure.kind == FailureKind::Unavailable => return,
-            Err(_) => return tokio::time::sleep(RETRY_PAUSE).await,
+    async fn serve_flow(self: Arc<Self>, mut flow: Flow, opening: Slot) {
+        let Ok(tunnel) = self.open_tunnel(Far::of(&flow.forward)).await else {
+            let discard = async { while flow.datagrams.recv().await.is_some() {} };
+            let _ = tokio::time::timeout(RETRY_PAUSE, discard).await;
+            return;
         };
+        drop(opening);
+        let outcome = tunnel.unless_ousted(flow.carry(&tunnel)).await;
+        let _ = tunnel.stream.end(outcome);
+    }
+}
+
+impl Flow {
+    async fn carry(&mut self, tunnel: &Tunnel) -> Result<(), Failure> {
         let stream = &tunnel.stream;
         let outward = async {
-            while let Some((datagram, _held)) = datagrams.recv().await {
+            while let Some((datagram, _held)) = self.datagrams.recv().await {
+                tunnel.admitted.touch();
                 stream.send(Segment::of(datagram)).await?;
             }
-            Ok::<_, Failure>(())
+            Ok(())
         };
         let inward = async {
             loop {
                 let Segment { data, end, .. } = stream.read().await?;
+                tunnel.admitted.touch();
                 if !(end && data.is_empty()) {
                     // The client may have gone, which UDP does not treat as an error either.
-                    drop(socket.send_to(&data, client).await);
+                    let _ = self.port.reply(&data, &self.client).await;
                 }
                 if end {
                     return Ok(());
                 }
             }
         };
-        let outcome = tokio::select! {
+        tokio::select! {
             biased;
             outcome = inward => outcome,
             outcome = outward => outcome,
             // Going quiet is how a UDP client says goodbye.
-            _ = datagrams_idled(stream, forward.idle_timeout) => Ok(()),
-        };
-        drop(stream.end(outcome));
+            _ = datagrams_idled(stream, self.forward.idle_timeout) => Ok(()),
+        }
     }
 }

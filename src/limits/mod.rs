@@ -2,6 +2,7 @@
 
 mod budget;
 mod depths;
+mod lobby;
 mod metered;
 mod places;
 mod portion;
@@ -12,6 +13,7 @@ mod slots;
 
 pub use budget::{Budget, Charge};
 pub use depths::Depths;
+pub use lobby::{Capacity, Lobby, Seat};
 pub use metered::{Meter, Metered};
 pub use places::{Place, Places};
 pub use portion::{Claim, Portion};

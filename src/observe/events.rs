@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+pub use crate::failure::Cause;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Surface {
     Terminator,
@@ -33,22 +35,6 @@ pub struct Parties<'a> {
     pub backend: &'a str,
     /// Empty for a direct call.
     pub grant_id: &'a str,
-}
-
-/// Why something did not succeed.
-#[derive(Debug, Clone, Copy)]
-pub struct Cause<'a> {
-    /// One of a fixed few, such as `ACL_DENIED`, `IDLE_TIMEOUT` or `CANCELLED`, so it can be a label.
-    pub kind: &'static str,
-    /// It names the rule or the fault, and may hold text from outside.
-    pub reason: &'a str,
-}
-
-impl Cause<'_> {
-    /// A caller that went away was not refused, and nothing failed.
-    pub(super) fn is_refusal(&self) -> bool {
-        self.kind != crate::failure::FailureKind::Cancelled.name()
-    }
 }
 
 /// One finished HTTP exchange.

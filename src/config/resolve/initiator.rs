@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::amounts::time_limit;
 use super::listeners::Listeners;
 use super::values::{choice, each, given, principal, required, required_header_text};
-use crate::config::model::{Forward, Initiator};
+use crate::config::model::{Forward, Initiator, UNLIMITED_TIME};
 use crate::config::problem::At;
 use crate::config::raw;
 use crate::policy::{Destination, HostPattern, OnBehalfOf, PathRules, Protocol, Route, check_captures};
@@ -39,14 +39,15 @@ pub fn resolve(raw: &raw::Initiator, at: &At, listeners: &mut Listeners) -> Init
         routes.push(Route { host: None, path: None, destination, timeout: target_timeout, sticky: target.sticky });
     }
     let bind = given(&raw.listen.bind).unwrap_or("localhost:8888");
+    let idle_timeout = time_limit(&at.key("stream_idle_timeout_ms"), &raw.stream_idle_timeout_ms);
     Initiator {
         listen: serves_http.then(|| listeners.tcp(&at.key("listen.bind"), bind)).flatten(),
         routes,
         forwards: each(&at.key("forwards"), &raw.forwards, |raw, at| forward(raw, target, at, listeners)),
         connect: raw.connect.enabled,
         timeout,
-        stream_idle_timeout: time_limit(&at.key("stream_idle_timeout_ms"), &raw.stream_idle_timeout_ms)
-            .unwrap_or(Duration::from_secs(300)),
+        stream_idle_timeout: idle_timeout.unwrap_or(Duration::from_secs(300)),
+        grpc_idle_timeout: idle_timeout.unwrap_or(UNLIMITED_TIME),
     }
 }
 

@@ -103,7 +103,7 @@ fn an_https_backend_must_have_a_trusted_certificate_for_its_name() {
         command.env("SSL_CERT_FILE", roots);
     })
     .ready();
-    chain.initiator.reload(&initiator_yaml(chain.hub(), "routes: [{topic: 'sv::tls'}]"));
+    chain.initiator.reload(&initiator_yaml(chain.hub(), "routes: [{topic: 'sv::tls::one'}]"));
     let serve = |identity: &rcgen::CertifiedKey<rcgen::KeyPair>| {
         let key = PrivatePkcs8KeyDer::from(identity.signing_key.serialize_der());
         #[allow(deprecated, reason = "the product has no other provider")]

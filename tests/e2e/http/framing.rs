@@ -143,7 +143,7 @@ fn a_malformed_request_is_refused_and_reaches_no_backend() {
         ("POST / HTTP/1.1\r\nhost: a\r\ncontent-length: -1\r\n\r\n", 400),
         ("POST / HTTP/1.1\r\nhost: a\r\ntransfer-encoding: gzip\r\n\r\n", 400),
         ("POST / HTTP/1.1\r\nhost: a\r\ntransfer-encoding: gzip, chunked\r\n\r\n0\r\n\r\n", 501),
-        ("GET /%zz HTTP/1.1\r\nhost: a\r\n\r\n", 502),
+        ("GET /%zz HTTP/1.1\r\nhost: a\r\n\r\n", 400),
     ] {
         assert_eq!(http::ask(chain.http(), request).status(), status, "{request}");
     }

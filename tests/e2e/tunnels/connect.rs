@@ -40,7 +40,7 @@ fn each_failure_to_connect_is_a_status() {
     client.send(connect(down)).receive().assert_failure(502, "DIAL_FAILED", "refused");
     client.send(connect("other.test:22")).receive().assert_failure(403, "ACL_DENIED", "allow_remote_hints");
     client.send(connect("offline:22")).receive().assert_failure(503, "SIDECAR_UNAVAILABLE", "sv::nobody");
-    client.send(connect("portless")).receive().assert_failure(502, "DECODE_FAILED", "port");
+    client.send(connect("portless")).receive().assert_failure(400, "DECODE_FAILED", "port");
 }
 
 #[test]

@@ -1,0 +1,29 @@
+//! A destination, as the wire and the observer name it.
+
+use crate::config::Destination;
+use crate::link::Session;
+use crate::observe::{Parties, Surface};
+use crate::wire::authority::ON_BEHALF_OF;
+use crate::wire::pb;
+
+pub fn authorization(destination: &Destination) -> Option<pb::AuthorizationContext> {
+    let grant = destination.on_behalf_of.clone()?;
+    let subject =
+        pb::PrincipalRef { principal_type: grant.subject.principal_type, principal_id: grant.subject.principal_id };
+    Some(pb::AuthorizationContext {
+        authority_mode: ON_BEHALF_OF.into(),
+        subject: Some(subject),
+        grant_id: grant.grant_id,
+        resolved: None,
+    })
+}
+
+pub fn parties<'a>(session: Option<&'a Session>, destination: &'a Destination) -> Parties<'a> {
+    Parties {
+        surface: Surface::Initiator,
+        caller: session.map_or("", |session| &session.topic),
+        target: &destination.topic,
+        backend: &destination.backend_name,
+        grant_id: destination.on_behalf_of.as_ref().map_or("", |grant| &grant.grant_id),
+    }
+}

@@ -1,0 +1,127 @@
+//! A client's socket as hyper gets it. It counts hyper's buffers, and keeps a half-close from it.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use super::half_close::EndOfInput;
+use super::progress::{Phase, Progress};
+use crate::initiator::account::Account;
+use crate::limits::Budget;
+use crate::net::Resettable;
+
+/// What a connection keeps with hyper's buffers at their first size.
+const CONNECTION_BYTES: usize = 16 << 10;
+const FIRST_BUFFER: usize = 8 << 10;
+
+pub struct ClientSocket {
+    socket: Resettable,
+    account: Arc<Account>,
+    budget: Arc<Budget>,
+    progress: Arc<Progress>,
+    /// The most room that hyper has offered for one read. Its buffer is up to twice that, and does not shrink.
+    largest_offer: usize,
+    counted: usize,
+    /// hyper has nothing left to write.
+    is_flushed: bool,
+    end_of_input: Option<EndOfInput>,
+}
+
+impl ClientSocket {
+    pub fn new(socket: Resettable, account: &Arc<Account>, budget: &Arc<Budget>, progress: &Arc<Progress>) -> Self {
+        Self {
+            socket,
+            account: account.clone(),
+            budget: budget.clone(),
+            progress: progress.clone(),
+            largest_offer: FIRST_BUFFER,
+            counted: 0,
+            is_flushed: true,
+            end_of_input: None,
+        }
+    }
+
+    pub fn into_inner(self) -> Resettable {
+        self.socket
+    }
+
+    fn count_buffers(&mut self, offer: usize) {
+        self.largest_offer = self.largest_offer.max(offer);
+        let grown_for_heads = self.progress.largest_response_head().saturating_sub(FIRST_BUFFER);
+        let bytes = CONNECTION_BYTES + 2 * (self.largest_offer - FIRST_BUFFER) + grown_for_heads;
+        if bytes != self.counted {
+            self.counted = bytes;
+            self.account.set_buffers(bytes);
+        }
+    }
+
+    /// hyper's buffer grows with the reads, so they shrink as the budget fills.
+    fn poll_rationed(&mut self, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let most = self.budget.share() / 4;
+        if buf.remaining() <= most {
+            return Pin::new(&mut self.socket).poll_read(cx, buf);
+        }
+        let mut part = ReadBuf::new(buf.initialize_unfilled_to(most));
+        ready!(Pin::new(&mut self.socket).poll_read(cx, &mut part))?;
+        let length = part.filled().len();
+        buf.advance(length);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncRead for ClientSocket {
+    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let this = self.get_mut();
+        let phase = this.progress.phase();
+        if phase == Phase::Switched {
+            return Pin::new(&mut this.socket).poll_read(cx, buf);
+        }
+        if this.end_of_input.is_none() {
+            this.count_buffers(buf.remaining());
+            let before = buf.filled().len();
+            ready!(this.poll_rationed(cx, buf))?;
+            if buf.filled().len() > before || !matches!(phase, Phase::LastRequest | Phase::LastResponse) {
+                return Poll::Ready(Ok(()));
+            }
+        }
+        let end = this.end_of_input.get_or_insert_with(|| EndOfInput::new(&this.progress, this.is_flushed));
+        end.poll_gone(cx, Pin::new(&mut this.socket), &this.progress, this.is_flushed)
+    }
+}
+
+impl AsyncWrite for ClientSocket {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(buf)])
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.is_flushed = false;
+        if let Some(end) = &mut self.end_of_input {
+            end.note_write();
+            if end.sent_ahead > 0 {
+                return Poll::Ready(Ok(std::mem::take(&mut end.sent_ahead)));
+            }
+        }
+        Pin::new(&mut self.socket).poll_write_vectored(cx, bufs)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.is_flushed = true;
+        Pin::new(&mut self.socket).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_shutdown(cx)
+    }
+}
