@@ -106,12 +106,13 @@ impl App {
     }
 
     fn put_in_force(&mut self, prepared: Prepared) {
-        let Prepared { config, connector, listeners, gateway, audit } = prepared;
+        let Prepared { config, connector, listeners, gateway, terminator, audit } = prepared;
         let context = &self.surfaces.context;
         context.config.store(config.clone());
         context.link.budget.resize(config.limits.buffer_bytes);
         context.observer.set_audit(audit);
         self.surfaces.gateway.apply(gateway);
+        self.surfaces.terminator.apply(terminator);
         self.surfaces.relay.review();
         self.listeners.apply(listeners, &self.surfaces);
         self.set_connector(connector);

@@ -8,6 +8,7 @@ use crate::config::Config;
 use crate::gateway;
 use crate::identity::{Connector, NodeReport, Reporter};
 use crate::observe::AuditFile;
+use crate::terminator;
 
 /// What the process is for.
 #[derive(Clone, Copy, PartialEq)]
@@ -37,6 +38,7 @@ pub struct Prepared {
     pub(super) connector: Option<Arc<Connector>>,
     pub(super) listeners: Plan,
     pub(super) gateway: Option<Arc<gateway::Settings>>,
+    pub(super) terminator: Option<terminator::Settings>,
     pub(super) audit: Option<AuditFile>,
 }
 
@@ -50,6 +52,7 @@ impl Preparer {
             connector: self.connector(&config)?,
             listeners: self.listeners.prepare(&config)?,
             gateway: self.surfaces.gateway.prepare(&config)?,
+            terminator: config.terminator.as_ref().map(terminator::Settings::load).transpose()?,
             audit: config.audit_path.as_deref().map(AuditFile::open).transpose()?,
             config,
         })

@@ -76,7 +76,7 @@ impl Surfaces {
 impl Handler for Surfaces {
     fn opening(&self, opening: Opening) {
         let config = self.context.config.load();
-        if let Some(settings) = config.terminator.clone() {
+        if let Some(settings) = self.terminator.settings() {
             return self.terminator.accept(opening, settings);
         }
         if config.relay.is_some() {

@@ -1,5 +1,6 @@
 //! HTTP bodies to and from a stream.
 
+use std::error::Error;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -8,7 +9,6 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use http::HeaderName;
 use http_body::{Body, Frame, SizeHint};
-use hyper::body::Incoming;
 
 use super::Stream;
 use crate::failure::{Failure, FailureKind, with_causes};
@@ -96,10 +96,20 @@ impl Body for StreamBody {
     }
 }
 
+/// Why a body has failed. A failure of our own stays as it is.
+pub fn cut_short(error: &(dyn Error + 'static)) -> Failure {
+    match error.downcast_ref::<Failure>() {
+        Some(failure) => failure.clone(),
+        None => FailureKind::UpstreamReset.because(format!("the body was cut short: {}", with_causes(error))),
+    }
+}
+
 /// The next piece of a body.
-pub fn poll_segment(body: &mut Incoming, cx: &mut Context<'_>) -> Poll<Result<Segment, Failure>> {
-    let cut = |error| FailureKind::UpstreamReset.because(format!("the body was cut short: {}", with_causes(&error)));
-    let frame = ready!(Pin::new(&mut *body).poll_frame(cx)).transpose().map_err(cut)?;
+pub fn poll_segment<B>(body: &mut B, cx: &mut Context<'_>) -> Poll<Result<Segment, Failure>>
+where
+    B: Body<Data = Bytes, Error: Error + 'static> + Unpin,
+{
+    let frame = ready!(Pin::new(&mut *body).poll_frame(cx)).transpose().map_err(|error| cut_short(&error))?;
     Poll::Ready(Ok(match frame.map(Frame::into_data) {
         None => Segment::last(Bytes::new()),
         Some(Ok(data)) => Segment { end: body.is_end_stream(), ..Segment::of(data) },
@@ -118,7 +128,7 @@ pub async fn send_body(
     stream: &Stream,
     start: Vec<Segment>,
     mut held: Charge,
-    body: &mut Incoming,
+    body: &mut (impl Body<Data = Bytes, Error: Error + 'static> + Unpin),
     max_bytes: u64,
 ) -> Result<(), Failure> {
     let (mut start, mut allowance) = (start.into_iter(), max_bytes);

@@ -7,11 +7,14 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::grant_lookup::{GrantLookup, Urgency};
 use super::pool::Pool;
-use crate::config::{self, Backend};
+use super::settings::Settings;
+use super::terms::Terms;
+use crate::config::Backend;
 use crate::failure::{Failure, FailureKind};
-use crate::policy::Scopes;
+use crate::limits::Budget;
+use crate::link::Link;
 use crate::policy::headers::Stamps;
-use crate::wire::{authority, ext, pb};
+use crate::wire::{authority, ext, pb, unix_ms};
 
 /// How often the grant of running work is looked up again, to notice a revocation.
 const RECHECK: Duration = Duration::from_secs(3);
@@ -46,6 +49,11 @@ impl<'a> Claim<'a> {
         Ok(Self::new(authority::on_behalf(open.authorization.as_ref())?, open.stamp.as_ref()))
     }
 
+    /// Whom the work is counted for. Where the gateway names no caller, a grant tells callers apart.
+    pub fn holder(&self) -> &str {
+        if self.caller.is_empty() { self.grant_id } else { self.caller }
+    }
+
     fn new(context: Option<&'a pb::AuthorizationContext>, stamp: Option<&'a ext::Stamp>) -> Self {
         Self {
             caller: stamp.map_or("", |stamp| &stamp.caller),
@@ -56,32 +64,15 @@ impl<'a> Claim<'a> {
     }
 }
 
-/// What a grant allows.
-#[derive(Debug)]
-pub struct Terms {
-    pub proxy_path: Scopes,
-    pub tunnel_target: Scopes,
-    /// The only principal that a gateway lets use the grant; empty if unknown.
-    pub delegate: String,
-    pub expires: Option<Instant>,
-}
-
-impl Terms {
-    pub fn new(proxy_path: &[String], tunnel_target: &[String], lifetime: Option<Duration>) -> Self {
-        let (proxy_path, tunnel_target) = (Scopes::lenient(proxy_path), Scopes::lenient(tunnel_target));
-        let expires = lifetime.map(|lifetime| Instant::now() + lifetime.min(Duration::from_secs(365 * 86_400)));
-        Self { proxy_path, tunnel_target, delegate: String::new(), expires }
-    }
-}
-
 pub struct Authority {
-    lookup: GrantLookup,
+    lookup: Arc<GrantLookup>,
+    budget: Arc<Budget>,
     unenforced: Once,
 }
 
 impl Authority {
-    pub fn new(pool: Arc<Pool>) -> Self {
-        Self { lookup: GrantLookup::new(pool), unenforced: Once::new() }
+    pub fn new(pool: &Arc<Pool>, link: &Arc<Link>) -> Self {
+        Self { lookup: GrantLookup::new(pool, link), budget: link.budget.clone(), unenforced: Once::new() }
     }
 
     /// Applies the backend's rules on callers. Returns the terms of the grant, if there is one.
@@ -89,7 +80,7 @@ impl Authority {
         &self,
         claim: &Claim<'_>,
         backend: &Backend,
-        settings: &config::Terminator,
+        settings: &Settings,
     ) -> Result<Option<Arc<Terms>>, Failure> {
         let refuse = |why: &str| Err(FailureKind::AclDenied.because(format!("backend {} {why}", backend.name)));
         let terms = match claim.grant_id {
@@ -110,40 +101,52 @@ impl Authority {
         }
     }
 
-    async fn terms(&self, claim: &Claim<'_>, settings: &config::Terminator) -> Result<Arc<Terms>, Failure> {
+    async fn terms(&self, claim: &Claim<'_>, settings: &Settings) -> Result<Arc<Terms>, Failure> {
         if let Some(grant) = claim.stamped {
             let lifetime = (grant.expires_in_ms > 0).then(|| Duration::from_millis(grant.expires_in_ms));
-            return Ok(Arc::new(Terms::new(&grant.proxy_path, &grant.tunnel_target, lifetime)));
+            return Terms::new(&grant.proxy_path, &grant.tunnel_target, lifetime, &self.budget).map(Arc::new);
         }
-        if let Some(source) = &settings.grant_lookup {
-            return self.lookup.terms(source, claim.grant_id, Urgency::Waiting).await;
+        if let Some(source) = &settings.config.grant_lookup {
+            return self.lookup.terms(settings, source, claim.grant_id, Urgency::Waiting).await;
         }
         self.unenforced.call_once(|| {
             tracing::warn!(
                 "grant scopes are not enforced: this gateway does not send them, and terminator.grant_lookup is not set"
             );
         });
-        let expiry = super::millis_since_epoch(claim.expires_at_ms);
-        Ok(Arc::new(Terms::new(&[], &[], expiry.map(|at| at.duration_since(SystemTime::now()).unwrap_or_default()))))
+        let left = claim.expires_at_ms.saturating_sub(unix_ms(SystemTime::now())).max(0);
+        let lifetime = (claim.expires_at_ms > 0).then(|| Duration::from_millis(left.unsigned_abs()));
+        Terms::new(&[], &[], lifetime, &self.budget).map(Arc::new)
     }
 
     /// Waits until the grant expires or is revoked. Our gateway ends such work itself when a reload removes a grant.
-    pub async fn ended(&self, claim: &Claim<'_>, terms: &Terms, settings: &config::Terminator) -> Failure {
+    pub async fn ended(&self, claim: &Claim<'_>, terms: Option<&Terms>, settings: &Settings) -> Failure {
+        match terms {
+            Some(terms) => Box::pin(self.watch(claim, terms, settings)).await,
+            None => std::future::pending().await,
+        }
+    }
+
+    async fn watch(&self, claim: &Claim<'_>, terms: &Terms, settings: &Settings) -> Failure {
         let expired = || FailureKind::AclDenied.because(format!("authority grant {} expired", claim.grant_id));
-        let Some(source) = settings.grant_lookup.as_ref().filter(|_| claim.stamped.is_none()) else {
+        let Some(source) = settings.config.grant_lookup.as_ref().filter(|_| claim.stamped.is_none()) else {
             match terms.expires {
                 Some(at) => sleep_until(at).await,
                 None => std::future::pending().await,
             }
             return expired();
         };
-        let (mut expires, mut confirmed) = (terms.expires, Instant::now());
+        let mut expires = terms.expires;
+        let mut confirmed = Instant::now();
         loop {
             let left = expires.map_or(RECHECK, |at| at.saturating_duration_since(Instant::now()));
             sleep(left.min(RECHECK)).await;
             // A grant can be renewed, so even an expiry is asked about first.
-            match self.lookup.terms(source, claim.grant_id, Urgency::Background).await {
-                Ok(terms) => (expires, confirmed) = (terms.expires, Instant::now()),
+            match self.lookup.terms(settings, source, claim.grant_id, Urgency::Background).await {
+                Ok(terms) => {
+                    expires = terms.expires;
+                    confirmed = Instant::now();
+                }
                 Err(failure) if failure.kind == FailureKind::AclDenied || confirmed.elapsed() > UNCONFIRMED_LIMIT => {
                     return failure;
                 }

@@ -1,86 +1,84 @@
 //! The terminator: serves local HTTP, TCP, WebSocket and UDP backends to callers on the gateway.
 
+mod admission;
+mod advice;
 mod authority;
+mod call;
+mod collected;
 mod connection;
+mod dial;
 mod grant_lookup;
+mod health;
+mod hosts;
+mod opening;
 mod outgoing;
 mod pool;
-mod reads_first;
 pub mod records;
 mod redirect;
 mod request;
 mod response;
+mod settings;
+mod shared;
+mod tab;
+mod terms;
 mod tunnel;
 mod udp;
+mod upload;
 mod websocket;
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use self::authority::Authority;
-use self::pool::Pool;
+use arc_swap::ArcSwapOption;
+
+use self::health::Health;
 #[cfg(fuzzing)]
 pub use self::redirect::next_hop;
-use crate::config;
+pub use self::settings::Settings;
+use self::shared::Shared;
 use crate::context::{Context, Work};
-use crate::failure::{Failure, FailureKind};
 use crate::link::Opening;
+use crate::observe::Surface;
 use crate::wire::Kind;
-
-const DIAL_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Terminator {
     pub work: Work,
-    context: Context,
-    pool: Arc<Pool>,
-    authority: Authority,
+    shared: Arc<Shared>,
+    settings: ArcSwapOption<Settings>,
+    health: Arc<Health>,
 }
 
 impl Terminator {
     pub fn new(context: Context) -> Arc<Self> {
-        let pool = Arc::new(Pool::default());
-        Arc::new(Self { work: Work::default(), context, authority: Authority::new(pool.clone()), pool })
+        Arc::new(Self {
+            work: Work::default(),
+            settings: ArcSwapOption::empty(),
+            health: Health::new(context.clone()),
+            shared: Shared::new(context),
+        })
+    }
+
+    /// Puts settings in force for new work. `None` turns the terminator off.
+    pub fn apply(&self, settings: Option<Settings>) {
+        let settings = settings.map(Arc::new);
+        self.health.follow(settings.as_ref());
+        self.settings.store(settings);
+    }
+
+    /// `None` while it is off.
+    pub fn settings(&self) -> Option<Arc<Settings>> {
+        self.settings.load_full()
     }
 
     /// Serves a request or a tunnel to its end, with `settings` whatever a reload does meanwhile.
-    pub fn accept(self: &Arc<Self>, opening: Opening, settings: Arc<config::Terminator>) {
+    pub fn accept(&self, opening: Opening, settings: Arc<Settings>) {
         let accepted = match opening.frame.kind {
-            Kind::HttpRequest => request::accept(self, &opening, settings),
-            _ => tunnel::accept(self, &opening, settings),
+            Kind::HttpRequest => request::accept(&self.shared, &self.work, &opening, settings),
+            _ => tunnel::accept(&self.shared, &self.work, &opening, settings),
         };
         if let Err(failure) = accepted {
-            self.context.observer.refusal(crate::observe::Surface::Terminator, "", failure.cause());
-            self.context.link.refuse(&opening, &failure);
+            let context = &self.shared.context;
+            context.observer.refusal(Surface::Terminator, "", failure.cause());
+            context.link.refuse(&opening, &failure);
         }
     }
-
-    fn check_in_service(&self) -> Result<(), Failure> {
-        if self.context.link.is_withdrawn() {
-            return Err(FailureKind::Unavailable.because("the terminator is shutting down"));
-        }
-        Ok(())
-    }
-}
-
-/// A duration from a caller; 0 and less mean none. A year is as good as for ever, and cannot overflow a deadline.
-fn millis(value: i64) -> Option<Duration> {
-    (value > 0).then(|| Duration::from_millis(value.unsigned_abs()).min(Duration::from_secs(365 * 86_400)))
-}
-
-/// A size limit from a caller; 0 and less mean none.
-fn byte_limit(value: i64) -> u64 {
-    if value > 0 { value.unsigned_abs() } else { u64::MAX }
-}
-
-async fn dial_within<T>(
-    place: &impl std::fmt::Display,
-    dial: impl Future<Output = Result<T, String>>,
-) -> Result<T, Failure> {
-    let late = |_| Err(format!("no answer within {} s", DIAL_TIMEOUT.as_secs()));
-    let dialled = tokio::time::timeout(DIAL_TIMEOUT, dial).await.unwrap_or_else(late);
-    dialled.map_err(|cause| FailureKind::DialFailed.because(format!("cannot connect to {place}: {cause}")))
-}
-
-fn millis_since_epoch(value: i64) -> Option<std::time::SystemTime> {
-    std::time::UNIX_EPOCH.checked_add(Duration::from_millis(u64::try_from(value).ok().filter(|value| *value > 0)?))
 }

@@ -5,73 +5,118 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use http::{Request, Response};
-use hyper::body::Incoming;
 use tokio::time::Instant;
 
-use super::connection::{Connection, Upload};
-use crate::config::{Endpoint, HttpUrl};
-use crate::failure::{Failure, FailureKind, with_causes};
-use crate::limits::{Slots, lock};
+use super::connection::{Connection, Download, Unanswered};
+use super::dial::Server;
+use super::tab::Tab;
+use super::upload::Upload;
+use crate::config::Endpoint;
+use crate::failure::{Failure, FailureKind};
+use crate::limits::{Budget, Charge, lock};
 
 const IDLE_LIMIT: Duration = Duration::from_secs(30);
-/// A request that cannot be repeated takes only a connection that no backend would have found idle yet.
+/// An older connection takes no new request, so that a name that moves is followed.
+const AGE_LIMIT: Duration = Duration::from_secs(120);
+/// A request that cannot be repeated takes only a connection that no backend would have found idle yet. In HTTP/2 a
+/// backend says which requests it has not run, so any connection will do.
 const CERTAINLY_FRESH: Duration = Duration::from_millis(500);
+/// Idle connections may hold this fraction of `limits.buffer_bytes`, beside the budget.
+const IDLE_SHARE: usize = 8;
+/// In the second half of that share, only connections whose buffers have not grown past this are kept.
+const SMALL_CONNECTION: usize = 96 << 10;
+
+struct Kept {
+    connection: Connection,
+    since: Instant,
+    _held: Charge,
+}
+
+impl Kept {
+    fn is_usable(&mut self) -> bool {
+        !self.connection.is_closed() && self.since.elapsed() < IDLE_LIMIT && self.connection.age() < AGE_LIMIT
+    }
+}
 
 #[derive(Default)]
 struct Idle {
     /// Oldest first.
-    connections: HashMap<Endpoint, Vec<Connection>>,
+    connections: HashMap<Endpoint, Vec<Kept>>,
     reaping: bool,
 }
 
-#[derive(Default)]
 pub struct Pool {
     idle: Mutex<Idle>,
-    large_readers: Arc<Slots>,
+    budget: Arc<Budget>,
+    /// Counts what the idle connections hold.
+    idle_bytes: Arc<Budget>,
 }
 
 impl Pool {
+    pub fn new(budget: &Arc<Budget>) -> Arc<Self> {
+        Arc::new(Self { idle: Mutex::default(), budget: budget.clone(), idle_bytes: Budget::new(usize::MAX) })
+    }
+
     /// Sends the request that `build` makes. With `repeatable`, it may be built and sent a second time if a kept
-    /// connection turns out to be closed.
+    /// connection turns out to be closed. A failure is `DialFailed` only if the request can still be sent elsewhere.
     pub async fn send(
         &self,
-        url: &HttpUrl,
+        server: Server<'_>,
+        tab: &Arc<Tab>,
         repeatable: bool,
         mut build: impl FnMut() -> Result<Request<Upload>, Failure>,
-    ) -> Result<(Response<Incoming>, Connection), Failure> {
+    ) -> Result<(Response<Download>, Connection), Failure> {
         let mut request = build()?;
-        if let Some(mut kept) = self.take(url, if repeatable { IDLE_LIMIT } else { CERTAINLY_FRESH }) {
-            request = match kept.sender.try_send_request(request).await {
+        let mut is_untouched = true;
+        let max_idle = if repeatable || server.http2 { IDLE_LIMIT } else { CERTAINLY_FRESH };
+        if let Some(mut kept) = self.take(server, max_idle) {
+            match kept.send(request, tab).await {
                 Ok(response) => return Ok((response, kept)),
-                Err(mut error) => match error.take_message() {
-                    Some(unsent) => unsent,
-                    None if repeatable && !error.error().is_parse() => build()?,
-                    None => return Err(unanswered(&error.into_error())),
-                },
-            };
+                Err(Unanswered::NotRun(unsent, _)) => {
+                    is_untouched = !unsent.body().has_started();
+                    request = *unsent;
+                }
+                Err(Unanswered::Closed(_)) if repeatable => {
+                    is_untouched = false;
+                    request = build()?;
+                }
+                Err(unanswered) => return Err(unanswered.into_failure()),
+            }
         }
-        let mut fresh = Box::pin(Connection::open(url, &self.large_readers)).await?;
-        let response = fresh.sender.send_request(request).await.map_err(|error| unanswered(&error))?;
+        let opened = Box::pin(Connection::open(server, tab)).await;
+        let mut fresh = if is_untouched { opened } else { opened.map_err(after_contact) }?;
+        let response = fresh.send(request, tab).await.map_err(Unanswered::into_failure)?;
         Ok((response, fresh))
     }
 
-    fn take(&self, url: &HttpUrl, max_idle: Duration) -> Option<Connection> {
+    fn take(&self, server: Server<'_>, max_idle: Duration) -> Option<Connection> {
         let mut idle = lock(&self.idle);
-        let connections = idle.connections.get_mut(&url.endpoint)?;
-        while connections.pop_if(|connection| connection.sender.is_closed()).is_some() {}
-        let index =
-            connections.iter().rposition(|connection| connection.tls == url.tls && connection.sender.is_ready())?;
-        // One that is too old is closed, or rare POSTs would each leave a connection behind.
-        Some(connections.remove(index)).filter(|connection| connection.idle_since.elapsed() < max_idle)
+        let connections = idle.connections.get_mut(&server.url.endpoint)?;
+        loop {
+            let index = connections.iter().rposition(|kept| kept.connection.suits(server))?;
+            let mut kept = connections.remove(index);
+            if kept.is_usable() {
+                // One that has idled too long is closed, or rare POSTs would each leave a connection behind.
+                return (kept.since.elapsed() < max_idle).then_some(kept.connection);
+            }
+        }
     }
 
     /// Takes back a connection whose response has been read to its end.
-    pub fn keep(self: &Arc<Self>, url: &HttpUrl, mut connection: Connection) {
-        connection.idle_since = Instant::now();
+    pub fn keep(self: &Arc<Self>, endpoint: &Endpoint, mut connection: Connection) {
+        connection.release();
+        let cost = connection.cost();
+        let share = self.budget.total() / IDLE_SHARE;
+        let room = if cost > SMALL_CONNECTION { share / 2 } else { share };
+        if connection.is_closed() || self.idle_bytes.used() + cost > room {
+            return;
+        }
+        let kept = Kept { connection, since: Instant::now(), _held: self.idle_bytes.charge(cost) };
         let mut idle = lock(&self.idle);
-        match idle.connections.get_mut(&url.endpoint) {
-            Some(connections) => connections.push(connection),
-            None => drop(idle.connections.insert(url.endpoint.clone(), vec![connection])),
+        if let Some(connections) = idle.connections.get_mut(endpoint) {
+            connections.push(kept);
+        } else {
+            idle.connections.insert(endpoint.clone(), vec![kept]);
         }
         if !std::mem::replace(&mut idle.reaping, true) {
             tokio::spawn(reap(Arc::downgrade(self)));
@@ -79,15 +124,23 @@ impl Pool {
     }
 }
 
-/// Closes connections that have idled too long, for as long as there are any.
+/// Callers send a request elsewhere when its dial has failed, which is wrong once it may have run here.
+pub fn after_contact(failure: Failure) -> Failure {
+    match failure.kind {
+        FailureKind::DialFailed => FailureKind::UpstreamReset
+            .because(format!("the backend was sent the request, and then: {}", failure.reason)),
+        _ => failure,
+    }
+}
+
+/// Closes connections that are of no more use, for as long as there are any.
 async fn reap(pool: Weak<Pool>) {
     loop {
         tokio::time::sleep(IDLE_LIMIT / 3).await;
         let Some(pool) = pool.upgrade() else { return };
         let mut idle = lock(&pool.idle);
         idle.connections.retain(|_, connections| {
-            connections
-                .retain(|connection| !connection.sender.is_closed() && connection.idle_since.elapsed() < IDLE_LIMIT);
+            connections.retain_mut(Kept::is_usable);
             !connections.is_empty()
         });
         idle.reaping = !idle.connections.is_empty();
@@ -97,10 +150,59 @@ async fn reap(pool: Weak<Pool>) {
     }
 }
 
-fn unanswered(error: &hyper::Error) -> Failure {
-    let from_upload = std::error::Error::source(error).and_then(|source| source.downcast_ref::<Failure>());
-    let what = if error.is_parse() { "sent an invalid response" } else { "did not answer" };
-    from_upload
-        .cloned()
-        .unwrap_or_else(|| FailureKind::UpstreamReset.because(format!("the backend {what}: {}", with_causes(error))))
+#[cfg(test)]
+mod tests {
+    use bytes::Bytes;
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tokio::net::TcpListener;
+
+    use super::*;
+    use crate::config::HttpUrl;
+    use crate::link::Link;
+
+    /// A backend that answers with the number of the connection.
+    async fn counting_backend() -> HttpUrl {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let endpoint = Endpoint::Tcp(listener.local_addr().unwrap().to_string().parse().unwrap());
+        tokio::spawn(async move {
+            for number in 0.. {
+                let (mut socket, _) = listener.accept().await.unwrap();
+                tokio::spawn(async move {
+                    while socket.read(&mut [0; 1024]).await.is_ok_and(|length| length > 0) {
+                        let answer = format!("HTTP/1.1 204 No Content\r\nnumber: {number}\r\n\r\n");
+                        socket.write_all(answer.as_bytes()).await.unwrap();
+                    }
+                });
+            }
+        });
+        HttpUrl {
+            endpoint,
+            tls: false,
+            h2c: false,
+            host: "app".parse().unwrap(),
+            path: String::new(),
+            basic_auth: None,
+        }
+    }
+
+    #[tokio::test]
+    async fn a_connection_in_steady_use_is_retired_after_two_minutes() {
+        let url = counting_backend().await;
+        let link = Link::new(Budget::new(64 << 20));
+        let pool = Pool::new(&link.budget);
+        let mut numbers = String::new();
+        for _ in 0..7 {
+            let server = Server { url: &url, tls: None, http2: false };
+            let build = || Ok(Request::new(Upload::Whole(Bytes::new())));
+            let (response, mut connection) = pool.send(server, &Tab::of_process(&link), true, build).await.unwrap();
+            numbers.push_str(response.headers()["number"].to_str().unwrap());
+            connection.upload_ended().await;
+            pool.keep(&url.endpoint, connection);
+            assert_eq!((link.budget.used(), pool.idle_bytes.used() > 0), (0, true));
+            tokio::time::pause();
+            tokio::time::advance(Duration::from_secs(25)).await;
+            tokio::time::resume();
+        }
+        assert_eq!(numbers, "0000011");
+    }
 }

@@ -6,14 +6,16 @@ use crate::failure::{Failure, FailureKind};
 
 pub const MAX_RECORD: usize = 16 << 20;
 
-/// With `tag`, the record's body starts with that byte.
+/// What goes before a payload of `length` bytes. With `tag`, the record's body starts with that byte.
+pub fn prefix(tag: Option<u8>, length: usize) -> BytesMut {
+    let mut prefix = BytesMut::new();
+    prefix.put_u32((length + usize::from(tag.is_some())) as u32);
+    prefix.extend(tag);
+    prefix
+}
+
 pub fn encode(tag: Option<u8>, payload: &[u8]) -> Bytes {
-    let length = payload.len() + usize::from(tag.is_some());
-    let mut record = BytesMut::with_capacity(4 + length);
-    record.put_u32(length as u32);
-    record.extend(tag);
-    record.put_slice(payload);
-    record.freeze()
+    [&prefix(tag, payload.len()), payload].concat().into()
 }
 
 /// Cuts a byte stream into records, which may span or share frames.
@@ -43,9 +45,9 @@ impl Records {
         }
         self.0.advance(4);
         let record = self.0.split_to(length).freeze();
-        if self.0.is_empty() {
-            // Lets go of the buffer, which an idle tunnel should not hold.
-            self.0 = BytesMut::new();
+        if self.0.len() <= length {
+            // Lets go of the buffer, which the start of the next record should not keep alive.
+            self.0 = BytesMut::from(&self.0[..]);
         }
         Ok(Some(record))
     }

@@ -7,192 +7,151 @@ use bytes::Bytes;
 use http::HeaderValue;
 use tokio::time::{Instant, sleep};
 
+use super::admission::check_arrival;
 use super::authority::Claim;
+use super::call::Call;
+use super::opening::{self, Decoded, millis};
 use super::outgoing::Outgoing;
-use super::{Terminator, byte_limit, millis, response};
-use crate::config::{self, Backend, BackendKind};
+use super::response;
+use super::settings::Settings;
+use super::shared::Shared;
+use super::tab::{Tab, cost_of};
+use crate::config::Backend;
+use crate::context::Work;
 use crate::failure::{Failure, FailureKind};
-use crate::limits::{Charge, MAX_HEAD_BYTES, Slot};
-use crate::link::{Opening, Stream, idled};
+use crate::limits::Party;
+use crate::link::{Opening, idled};
 use crate::observe::{HttpEvent, Parties, Surface};
+use crate::policy::CleanPath;
 use crate::policy::headers::Stamps;
-use crate::policy::{CleanPath, Scopes, select_http};
-use crate::wire::{headers, pb};
+use crate::wire::headers;
 
-const STREAM_IDLE: Duration = Duration::from_secs(30);
-
-pub struct Call {
-    pub terminator: Arc<Terminator>,
-    pub stream: Arc<Stream>,
-    pub head: pb::ProxyHttpRequest,
-    settings: Arc<config::Terminator>,
-    pub stamps: Stamps,
-    /// Empty if it comes in chunks.
-    pub body: Bytes,
-    _held: Charge,
-    _depth: Option<Slot>,
-}
+/// A request's task, and what every request allocates beside it.
+const TASK_COST: usize = 4 << 10;
 
 /// What the audit line needs to know, filled in along the way.
 #[derive(Default)]
-pub struct Progress {
-    pub backend: Option<Arc<Backend>>,
-    pub status: Option<u16>,
-    pub streamed: bool,
+struct Progress {
+    backend: Option<Arc<Backend>>,
+    status: Option<u16>,
+    streamed: bool,
     traceparent: Option<HeaderValue>,
 }
 
-pub fn accept(
-    terminator: &Arc<Terminator>,
-    opening: &Opening,
-    settings: Arc<config::Terminator>,
-) -> Result<(), Failure> {
-    let mut head: pb::ProxyHttpRequest = opening.frame.decode()?;
-    head.stamp.take_if(|_| !opening.is_stamped());
-    let link = &terminator.context.link;
-    let admitted = (terminator.check_in_service())
-        .and_then(|()| opening.check_fresh(head.offer.as_ref()))
-        .and_then(|()| check_head_size(opening))
-        .and_then(|()| terminator.work.admit_request(&terminator.context));
+pub fn accept(shared: &Arc<Shared>, work: &Work, opening: &Opening, settings: Arc<Settings>) -> Result<(), Failure> {
+    let context = &shared.context;
+    let Decoded { message: mut head, cost } = opening::request(opening)?;
+    let admitted = check_arrival(context, opening, head.offer.as_ref());
+    let stream = Arc::new(context.link.accept_request(opening, &head, settings.config.backends.largest_body()));
     let call = Box::new(Call {
-        stream: Arc::new(link.accept_request(opening, &head, largest_body(&settings))),
+        tab: Tab::of_exchange(&context.link, &stream),
         stamps: Stamps::new(std::mem::take(&mut head.headers)),
-        body: if head.body_chunked { Bytes::new() } else { opening.frame.data.clone() },
-        _held: link.budget.charge(opening.frame.weight()),
-        _depth: terminator.context.depths.serve(head.proxy_chain_depth),
-        terminator: terminator.clone(),
+        body: if head.body_chunked { Bytes::new() } else { Bytes::copy_from_slice(&opening.frame.data) },
+        shared: shared.clone(),
+        stream,
         settings,
         head,
     });
-    match admitted {
-        Ok(slot) => drop(tokio::spawn(call.run(slot))),
-        Err(failure) => call.finish(&Progress::default(), Err(failure), Duration::ZERO),
-    }
-    Ok(())
-}
-
-/// One of our initiators sends the headers twice, and a byte that is not UTF-8 takes two in the map.
-fn check_head_size(opening: &Opening) -> Result<(), Failure> {
-    if opening.frame.fields.len() > 4 * MAX_HEAD_BYTES {
-        return Err(FailureKind::TooLarge.because(format!("the request's headers are over {MAX_HEAD_BYTES} bytes")));
-    }
-    Ok(())
-}
-
-fn largest_body(settings: &config::Terminator) -> u64 {
-    let limits = settings.backends.iter().map(|backend| match &backend.kind {
-        BackendKind::Http(http) => http.max_body_bytes,
-        BackendKind::Tunnel(_) => 0,
-    });
-    limits.max().unwrap_or(0)
-}
-
-impl Call {
-    async fn run(self: Box<Self>, _slot: Slot) {
-        let (started, mut progress) = (Instant::now(), Progress::default());
-        let outcome = tokio::select! {
-            biased;
-            outcome = self.serve(&mut progress) => outcome,
-            failure = self.stream.failed() => Err(failure),
-        };
-        self.finish(&progress, outcome, started.elapsed());
-    }
-
-    fn finish(&self, progress: &Progress, outcome: Result<(), Failure>, elapsed: Duration) {
-        let outcome = self.stream.end(outcome);
-        let (response_bytes, streamed_in) = self.stream.totals();
-        self.terminator.context.observer.http(&HttpEvent {
-            parties: Parties {
-                surface: Surface::Terminator,
-                caller: self.stamps.caller(),
-                target: &self.head.target_topic,
-                backend: progress.backend.as_ref().map_or("", |backend| &backend.name),
-                grant_id: self.head.authorization.as_ref().map_or("", |authority| &authority.grant_id),
-            },
-            method: &self.head.method,
-            path: &self.head.path,
-            traceparent: progress.traceparent.as_ref().map_or(&[], HeaderValue::as_bytes),
-            status: progress.status,
-            request_bytes: self.body.len() as u64 + streamed_in,
-            response_bytes,
-            elapsed,
-            streamed: progress.streamed,
-            failure: outcome.as_ref().err().map(Failure::cause),
-        });
-    }
-
-    pub fn is_from_ours(&self) -> bool {
-        self.head.offer.is_some()
-    }
-
-    pub fn stream_idle(&self) -> Duration {
-        millis(self.head.stream_idle_timeout_ms).unwrap_or(STREAM_IDLE)
-    }
-
-    pub fn max_response_bytes(&self) -> u64 {
-        byte_limit(self.head.max_response_body_bytes)
-    }
-
-    async fn serve(&self, progress: &mut Progress) -> Result<(), Failure> {
-        let caller_headers = match &self.head.offer {
-            Some(offer) => headers::from_block(&offer.headers),
-            None => headers::from_map(self.stamps.callers_own()),
-        }?;
-        progress.traceparent = caller_headers.get("traceparent").cloned();
-        let path = CleanPath::parse(&self.head.path)?;
-        let (backend, http) = select_http(&self.settings.backends, &self.head.backend_name, &self.head.method, &path)?;
-        progress.backend = Some(backend.clone());
-        let claim = Claim::of_request(&self.head, &self.stamps)?;
-        let authority = &self.terminator.authority;
-        let terms = authority.admit(&claim, backend, &self.settings).await?;
-        let scopes = terms.as_ref().map(|terms| &terms.proxy_path);
-        check_scope(scopes, backend, &self.head.method, &path)?;
-        let streams = self.head.stream_response_indefinitely;
-        let unasked = if streams { backend.idle_timeout.max(self.stream_idle()) } else { backend.idle_timeout };
-        let timeout = millis(self.head.timeout_ms).unwrap_or(unasked);
-        let exchange = async {
-            let mut overdue = std::pin::pin!(self.overdue(timeout));
-            let outgoing = Outgoing { call: self, backend, http, caller_headers: &caller_headers, scopes };
-            let (answer, connection) = tokio::select! {
-                biased;
-                answer = outgoing.fetch(&path) => answer?,
-                failure = &mut overdue => return Err(failure),
-            };
-            progress.status = Some(answer.status().as_u16());
-            let upgrade = outgoing.upgrade();
-            tokio::select! {
-                biased;
-                outcome = response::relay(self, http, answer, connection, upgrade, progress) => outcome,
-                failure = overdue, if !streams => Err(failure),
-            }
-        };
-        match &terms {
-            None => exchange.await,
-            Some(terms) => tokio::select! {
-                outcome = exchange => outcome,
-                failure = Box::pin(authority.ended(&claim, terms, &self.settings)) => Err(failure),
-            },
-        }
-    }
-
-    /// The timeout runs from the end of the upload. Until then, the upload only has to keep moving.
-    async fn overdue(&self, timeout: Duration) -> Failure {
-        if self.head.body_chunked {
-            let quiet = if self.is_from_ours() { self.stream_idle() } else { timeout };
-            tokio::select! {
-                _ = self.stream.received_all() => {}
-                failure = Box::pin(idled(&self.stream, Some(quiet))) => return failure,
-            }
-        }
-        sleep(timeout).await;
-        FailureKind::Timeout.because(format!("the backend took longer than {}", humantime::format_duration(timeout)))
-    }
-}
-
-pub fn check_scope(scopes: Option<&Scopes>, backend: &Backend, method: &str, path: &CleanPath) -> Result<(), Failure> {
-    if scopes.is_none_or(|scopes| scopes.admits_http(&backend.name, method, path)) {
+    if let Err(failure) = admitted {
+        finish(&call, &Progress::default(), Err(failure), Duration::ZERO);
         return Ok(());
     }
-    let wanted = format!("{}::{method} {}", backend.name, path.path());
-    Err(FailureKind::AclDenied.because(format!("proxy_path_scope_denied: the grant does not cover {wanted}")))
+    let held = call.tab.item(TASK_COST + cost + call.body.len());
+    let counted = work.requests.take(usize::MAX);
+    let depth = context.depths.serve(call.head.proxy_chain_depth);
+    tokio::spawn(async move {
+        let _until_the_end = (held, counted, depth);
+        let started = Instant::now();
+        let mut progress = Progress::default();
+        let outcome = tokio::select! {
+            biased;
+            outcome = serve(&call, &mut progress) => outcome,
+            failure = call.stream.failed() => Err(failure),
+        };
+        finish(&call, &progress, outcome, started.elapsed());
+    });
+    Ok(())
+}
+
+fn finish(call: &Call, progress: &Progress, outcome: Result<(), Failure>, elapsed: Duration) {
+    let outcome = call.stream.end(outcome);
+    let (response_bytes, streamed_in) = call.stream.totals();
+    call.shared.context.observer.http(&HttpEvent {
+        parties: Parties {
+            surface: Surface::Terminator,
+            caller: call.stamps.caller(),
+            target: &call.head.target_topic,
+            backend: progress.backend.as_ref().map_or("", |backend| &backend.name),
+            grant_id: call.head.authorization.as_ref().map_or("", |authority| &authority.grant_id),
+        },
+        method: &call.head.method,
+        path: &call.head.path,
+        traceparent: progress.traceparent.as_ref().map_or(&[], HeaderValue::as_bytes),
+        status: progress.status,
+        request_bytes: call.body.len() as u64 + streamed_in,
+        response_bytes,
+        elapsed,
+        streamed: progress.streamed,
+        failure: outcome.as_ref().err().map(Failure::cause),
+    });
+}
+
+async fn serve(call: &Call, progress: &mut Progress) -> Result<(), Failure> {
+    let Call { shared, settings, head, stream, .. } = call;
+    let caller_headers = match &head.offer {
+        Some(offer) => headers::from_block(&offer.headers),
+        None => headers::from_map(call.stamps.callers_own()),
+    }?;
+    let _held = call.tab.item(cost_of(&caller_headers) + head.path.len());
+    progress.traceparent = caller_headers.get("traceparent").cloned();
+    let path = CleanPath::parse(&head.path)?;
+    let (backend, http) = settings.config.backends.select_http(&head.backend_name, &head.method, &path)?;
+    progress.backend = Some(backend.clone());
+    let claim = Claim::of_request(head, &call.stamps)?;
+    stream.attribute(claim.holder(), &backend.name);
+    let terms = shared.authority.admit(&claim, backend, settings).await?;
+    if let Some(terms) = &terms {
+        terms.check_http(&backend.name, &head.method, &path)?;
+    }
+    let outgoing = Outgoing::new(call, backend, http, &caller_headers, terms.as_deref())?;
+    let limit = shared.context.config.load().limits.max_requests;
+    let _place = shared.admission.request(Party::new(claim.holder(), &backend.name), limit, stream)?;
+    tokio::select! {
+        biased;
+        outcome = exchange(&outgoing, &path, progress) => outcome,
+        failure = shared.authority.ended(&claim, terms.as_deref(), settings) => Err(failure),
+    }
+}
+
+async fn exchange(outgoing: &Outgoing<'_>, path: &CleanPath<'_>, progress: &mut Progress) -> Result<(), Failure> {
+    let call = outgoing.call;
+    let streams = call.head.stream_response_indefinitely;
+    let idle = outgoing.backend.idle_timeout;
+    let unasked = if streams { idle.max(call.stream_idle()) } else { idle };
+    let mut overdue = std::pin::pin!(overdue(call, millis(call.head.timeout_ms).unwrap_or(unasked)));
+    let (answer, connection) = tokio::select! {
+        biased;
+        answer = outgoing.fetch(path) => answer?,
+        failure = &mut overdue => return Err(failure),
+    };
+    progress.status = Some(answer.status().as_u16());
+    outgoing.advise(answer.status());
+    tokio::select! {
+        biased;
+        outcome = response::relay(outgoing, answer, connection, &mut progress.streamed) => outcome,
+        failure = overdue, if !streams => Err(failure),
+    }
+}
+
+/// The timeout runs from the end of the upload. Until then, the upload only has to keep moving.
+async fn overdue(call: &Call, timeout: Duration) -> Failure {
+    if call.head.body_chunked {
+        let quiet = if call.is_from_ours() { call.stream_idle() } else { timeout };
+        tokio::select! {
+            _ = call.stream.received_all() => {}
+            failure = Box::pin(idled(&call.stream, Some(quiet))) => return failure,
+        }
+    }
+    sleep(timeout).await;
+    FailureKind::Timeout.because(format!("the backend took longer than {}", humantime::format_duration(timeout)))
 }

@@ -1,122 +1,135 @@
 //! A backend's response, in the form that its caller can take.
 
-use std::future::poll_fn;
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use http_body::Body;
-use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
 
-use super::connection::Connection;
-use super::request::{Call, Progress};
-use crate::config::HttpBackend;
+use super::call::Call;
+use super::collected::Collected;
+use super::connection::{Connection, Download};
+use super::outgoing::Outgoing;
+use super::tab::cost_of;
 use crate::failure::{Failure, FailureKind, with_causes};
-use crate::flow::{STOCK_CHUNK, Segment};
-use crate::limits::Charge;
-use crate::link::body::{join, poll_segment, send_body};
+use crate::flow::STOCK_CHUNK;
+use crate::link::body::send_body;
 use crate::link::{idled, pump};
 use crate::policy::headers::{end_to_end, foreign_coding, has_token};
 use crate::wire::{VERSION, ext, headers, pb};
 
 /// How long one of our callers waits for a small body, for the sake of getting it in one frame.
 const INLINE_WAIT: Duration = Duration::from_millis(5);
-/// The Go SDK takes a body that fails after its head for whole. So one of unknown length is collected up to this
-/// size, and gets a `Content-Length` by which the application can tell.
-const MOST_COLLECTED: usize = 16 << 20;
+/// The Go SDK takes a body that fails after its head for whole. So that of a buffered call is collected first, up to
+/// this size.
+const MOST_COLLECTED: u64 = 16 << 20;
 /// This much is collected however full the budget is.
 const LEAST_COLLECTED: usize = 16 << 10;
 
-/// The start of a body, read before its head is sent.
-struct Start {
-    pieces: Vec<Segment>,
-    length: usize,
-    held: Charge,
-}
-
-impl Start {
-    fn is_whole(&self) -> bool {
-        self.pieces.last().is_some_and(|piece| piece.end)
-    }
-
-    async fn collect(&mut self, body: &mut Incoming, wants_more: impl Fn(usize) -> bool) -> Result<(), Failure> {
-        while !self.is_whole() && wants_more(self.held.bytes()) {
-            let piece = poll_fn(|cx| poll_segment(body, cx)).await?;
-            self.length += piece.data.len();
-            self.held.set(self.length + self.pieces.len() * size_of::<Segment>());
-            self.pieces.push(piece);
-        }
-        Ok(())
-    }
-}
-
+/// Sets `streamed` if the response goes out as an open-ended stream.
 pub async fn relay(
-    call: &Call,
-    backend: &HttpBackend,
-    answer: Response<Incoming>,
-    mut connection: Connection,
-    upgrade: Option<&str>,
-    progress: &mut Progress,
+    outgoing: &Outgoing<'_>,
+    answer: Response<Download>,
+    connection: Connection,
+    streamed: &mut bool,
 ) -> Result<(), Failure> {
+    let call = outgoing.call;
     if answer.status() == StatusCode::SWITCHING_PROTOCOLS {
-        progress.streamed = true;
-        return Box::pin(switch(call, answer, connection, upgrade)).await;
+        *streamed = true;
+        return Box::pin(switch(call, answer, connection, outgoing.upgrade())).await;
     }
-    let (mut parts, mut body) = answer.into_parts();
+    let (status, mut headers, body) = take_apart(answer)?;
+    outgoing.hosts.lead_back(&mut headers);
+    let mut head_held = call.tab.item(0);
+    head_held.try_set(cost_of(&headers))?;
+    let known = body.size_hint().exact();
+    let streams = call.head.stream_response_indefinitely;
+    // A backend that answers early may still want the rest of the upload, which the end of the response would cut
+    // off. In gRPC the end of the response is the end of the call.
+    let uploading = call.is_from_ours()
+        && call.head.body_chunked
+        && status.is_success()
+        && !outgoing.is_grpc
+        && !call.stream.has_received_all();
+    let may_inline = !streams || (call.is_from_ours() && !uploading);
+    let mut body = Collected::new(body, call.tab.item(0));
+    if !streams {
+        collect_buffered(call, &mut body, known).await?;
+    } else if may_inline {
+        collect_ready(call, &mut body, known).await?;
+    }
+    let is_small = body.length() as u64 <= call.max_response_bytes().min(STOCK_CHUNK as u64);
+    if may_inline && body.is_whole() && is_small && !(call.is_from_ours() && body.has_trailers()) {
+        call.shared.pool.keep(&outgoing.http.url.endpoint, connection);
+        call.stream.respond(head(call, status, headers), Some(body.into_bytes()))?;
+        return call.stream.acknowledged().await;
+    }
+    if body.is_whole() && !streams && !call.is_from_ours() {
+        headers.insert(header::CONTENT_LENGTH, body.length().into());
+    }
+    // Our callers always ask for a stream, so only one of unknown length counts as such.
+    *streamed = streams && (known.is_none() || !call.is_from_ours());
+    call.stream.respond(head(call, status, headers), None)?;
+    drop(head_held);
+    Box::pin(send_rest(outgoing, body, connection, uploading)).await
+}
+
+fn take_apart(answer: Response<Download>) -> Result<(StatusCode, HeaderMap, Download), Failure> {
+    let (mut parts, body) = answer.into_parts();
     if let Some(coding) = foreign_coding(&parts.headers) {
         return Err(FailureKind::UpstreamReset.because(format!("the backend used transfer coding {coding:?} unasked")));
     }
     if parts.headers.contains_key(header::TRANSFER_ENCODING) {
         parts.headers.remove(header::CONTENT_LENGTH);
     }
-    let (stream, budget, most) = (&call.stream, &call.terminator.context.link.budget, call.max_response_bytes());
-    let (known, streams) = (body.size_hint().exact(), call.head.stream_response_indefinitely);
-    // A backend that answers early may still want the rest of the upload, which the end of the response would cut off.
-    let uploading =
-        call.is_from_ours() && call.head.body_chunked && parts.status.is_success() && !stream.has_received_all();
-    let may_inline = !streams || (call.is_from_ours() && !uploading);
-    let mut start = Start { pieces: Vec::new(), length: 0, held: budget.charge(0) };
-    let is_small = known.is_some_and(|length| length <= STOCK_CHUNK as u64);
-    if !streams && (is_small || known.is_none()) {
-        let limit = usize::try_from(most).unwrap_or(usize::MAX).min(MOST_COLLECTED);
-        start.collect(&mut body, |held| held <= LEAST_COLLECTED || (held <= limit && budget.is_ample())).await?;
-    } else if may_inline {
-        let collect = start.collect(&mut body, |held| held <= LEAST_COLLECTED || (is_small && budget.is_ample()));
-        let wait = if is_small { INLINE_WAIT } else { Duration::ZERO };
-        within(wait, collect).await.transpose()?;
+    Ok((parts.status, parts.headers, body))
+}
+
+/// Collects the body of a buffered call. Once half the budget is in use, the rest of it is left to be streamed.
+async fn collect_buffered(call: &Call, body: &mut Collected, known: Option<u64>) -> Result<(), Failure> {
+    let budget = &call.shared.context.link.budget;
+    let most = call.max_response_bytes();
+    let limit = most.min(MOST_COLLECTED);
+    if known.is_none_or(|length| length <= limit) {
+        body.collect(|length| length as u64 <= limit && (length <= LEAST_COLLECTED || budget.is_ample())).await?;
     }
-    if !streams && known.unwrap_or(start.length as u64) > most {
+    if known.unwrap_or(body.length() as u64) > most {
         return Err(FailureKind::TooLarge.because(format!("the response is over max_response_body_bytes ({most})")));
     }
-    let has_trailers = call.is_from_ours() && start.pieces.last().is_some_and(|piece| !piece.trailers.is_empty());
-    if may_inline && start.is_whole() && start.length as u64 <= most.min(STOCK_CHUNK as u64) && !has_trailers {
-        call.terminator.pool.keep(&backend.url, connection);
-        stream.respond(head(call, parts.status, &parts.headers), Some(join(start.pieces)))?;
-        return stream.acknowledged().await;
-    }
-    if start.is_whole() && !call.is_from_ours() {
-        parts.headers.insert(header::CONTENT_LENGTH, start.length.into());
-    }
-    // Our callers always ask for a stream, so only one of unknown length counts as such.
-    progress.streamed = streams && (known.is_none() || !call.is_from_ours());
-    stream.respond(head(call, parts.status, &parts.headers), None)?;
+    Ok(())
+}
+
+/// Collects what has arrived, and waits a moment for the rest of a small body.
+async fn collect_ready(call: &Call, body: &mut Collected, known: Option<u64>) -> Result<(), Failure> {
+    let budget = &call.shared.context.link.budget;
+    let is_small = known.is_some_and(|length| length <= STOCK_CHUNK as u64);
+    let collect = body.collect(|length| length <= LEAST_COLLECTED || (is_small && budget.is_ample()));
+    within(if is_small { INLINE_WAIT } else { Duration::ZERO }, collect).await.unwrap_or(Ok(()))
+}
+
+async fn send_rest(
+    outgoing: &Outgoing<'_>,
+    mut body: Collected,
+    mut connection: Connection,
+    uploading: bool,
+) -> Result<(), Failure> {
+    let call = outgoing.call;
     let rest = async {
-        send_body(stream, start.pieces, start.held, &mut body, most).await?;
+        let nothing = call.shared.context.link.budget.charge(0);
+        send_body(&call.stream, Vec::new(), nothing, &mut body, call.max_response_bytes()).await?;
         if uploading {
             connection.upload_ended().await;
         }
-        call.terminator.pool.keep(&backend.url, connection);
-        stream.acknowledged().await
+        call.shared.pool.keep(&outgoing.http.url.endpoint, connection);
+        call.stream.acknowledged().await
     };
-    Box::pin(async {
-        tokio::select! {
-            biased;
-            outcome = rest => outcome,
-            failure = idled(stream, streams.then(|| call.stream_idle())) => Err(failure),
-        }
-    })
-    .await
+    let idle = call.head.stream_response_indefinitely.then(|| call.stream_idle());
+    tokio::select! {
+        biased;
+        outcome = rest => outcome,
+        failure = idled(&call.stream, idle) => Err(failure),
+    }
 }
 
 /// The result, if it comes within `wait`. No timer is set for one that is ready.
@@ -128,15 +141,18 @@ async fn within<T>(wait: Duration, work: impl Future<Output = T>) -> Option<T> {
     }
 }
 
-fn head(call: &Call, status: StatusCode, all: &HeaderMap) -> pb::ProxyHttpResponse {
+/// It takes the headers, so that they keep no read buffer alive while the body is sent.
+fn head(call: &Call, status: StatusCode, all: HeaderMap) -> pb::ProxyHttpResponse {
     let mut head = pb::ProxyHttpResponse { status_code: status.as_u16().into(), ..Default::default() };
-    if call.is_from_ours() {
-        let upgrade = all.get_all(header::UPGRADE).into_iter().filter(|_| status == StatusCode::SWITCHING_PROTOCOLS);
-        let block = headers::to_block(end_to_end(all).chain(upgrade.map(|value: &HeaderValue| (&UPGRADE, value))));
-        head.answer = Some(ext::Answer { version: VERSION, headers: block, ..Default::default() });
-    } else {
-        head.headers = headers::to_map(end_to_end(all).filter(|(name, _)| *name != header::TRAILER));
-    }
+    let Some(offer) = &call.head.offer else {
+        head.headers = headers::to_map(end_to_end(&all).filter(|(name, _)| *name != header::TRAILER));
+        return head;
+    };
+    let upgrade = all.get_all(header::UPGRADE).into_iter().filter(|_| status == StatusCode::SWITCHING_PROTOCOLS);
+    let block = headers::to_block(end_to_end(&all).chain(upgrade.map(|value: &HeaderValue| (&UPGRADE, value))));
+    let session = offer.wants_instance.then(|| call.shared.context.link.session()).flatten();
+    let instance = session.map(|session| session.topic.clone()).unwrap_or_default();
+    head.answer = Some(ext::Answer { version: VERSION, headers: block, instance, ..Default::default() });
     head
 }
 
@@ -145,8 +161,8 @@ static UPGRADE: http::HeaderName = header::UPGRADE;
 /// After a 101, the two directions of the exchange carry the connection's bytes.
 async fn switch(
     call: &Call,
-    mut answer: Response<Incoming>,
-    connection: Connection,
+    mut answer: Response<Download>,
+    mut connection: Connection,
     asked: Option<&str>,
 ) -> Result<(), Failure> {
     if !asked.is_some_and(|protocol| has_token(answer.headers(), header::UPGRADE, protocol)) {
@@ -155,7 +171,9 @@ async fn switch(
     let failed = |error| FailureKind::UpstreamReset.because(format!("the upgrade failed: {}", with_causes(&error)));
     let mut upgraded = TokioIo::new(hyper::upgrade::on(&mut answer).await.map_err(failed)?);
     connection.reset.set(true);
-    call.stream.respond(head(call, answer.status(), answer.headers()), None)?;
+    connection.upgraded();
+    let (status, headers, _) = take_apart(answer)?;
+    call.stream.respond(head(call, status, headers), None)?;
     pump(&call.stream, &mut upgraded, Some(call.stream_idle())).await?;
     connection.reset.set(false);
     Ok(())

@@ -1,61 +1,74 @@
 //! One tunnel: judged, dialled, and carried to its end.
 
-use std::sync::Arc;
+use std::sync::{Arc, Once, OnceLock};
 use std::time::Duration;
 
+use super::admission::check_arrival;
 use super::authority::Claim;
-use super::{Terminator, byte_limit, dial_within, millis, udp, websocket};
-use crate::config::{self, Protocol, TunnelTarget};
+use super::opening::{self, Decoded, byte_limit, millis};
+use super::settings::Settings;
+use super::shared::Shared;
+use super::tab::Tab;
+use super::{dial, udp, websocket};
+use crate::config::{Backend, Protocol, TunnelTarget};
+use crate::context::Work;
 use crate::failure::{Failure, FailureKind};
-use crate::limits::Slot;
+use crate::limits::Party;
 use crate::link::{Opening, Stream, pump};
 use crate::net::{HostPort, Resettable};
 use crate::observe::{Parties, Surface, TunnelEvent, TunnelStage};
-use crate::policy::select_tunnel;
 use crate::wire::pb::{self, tunnel_open};
 
-pub struct Tunnel {
-    pub terminator: Arc<Terminator>,
-    pub stream: Stream,
-    pub open: pb::TunnelOpen,
-    settings: Arc<config::Terminator>,
-    backend: std::sync::OnceLock<Arc<config::Backend>>,
-    dialled: std::sync::Once,
+/// A tunnel's task and socket.
+const TASK_COST: usize = 3 << 10;
+
+struct Tunnel {
+    shared: Arc<Shared>,
+    settings: Arc<Settings>,
+    stream: Arc<Stream>,
+    tab: Arc<Tab>,
+    open: pb::TunnelOpen,
+    backend: OnceLock<Arc<Backend>>,
+    dialled: Once,
 }
 
-pub fn accept(
-    terminator: &Arc<Terminator>,
-    opening: &Opening,
-    settings: Arc<config::Terminator>,
-) -> Result<(), Failure> {
-    let mut open: pb::TunnelOpen = opening.frame.detached().decode()?;
-    open.stamp.take_if(|_| !opening.is_stamped());
-    if opening.frame.weight() > crate::limits::MAX_HEAD_BYTES {
-        return Err(FailureKind::DecodeFailed.because("the tunnel's metadata is too large"));
-    }
+pub fn accept(shared: &Arc<Shared>, work: &Work, opening: &Opening, settings: Arc<Settings>) -> Result<(), Failure> {
+    let context = &shared.context;
+    let Decoded { message: open, cost } = opening::tunnel(opening)?;
     if open.offer.as_ref().is_some_and(|offer| offer.attempt > 0) {
         return Err(FailureKind::UpstreamReset.because("the tunnel cannot be resumed: the terminator no longer has it"));
     }
-    let context = &terminator.context;
-    let admitted = (terminator.check_in_service())
-        .and_then(|()| opening.check_fresh(open.offer.as_ref()))
-        .and_then(|()| terminator.work.admit_tunnel(context));
-    let stream = context.link.accept_tunnel(opening, &open, context.config.load().limits.tunnel_resume_grace);
-    let (backend, dialled) = (Default::default(), std::sync::Once::new());
-    let tunnel = Box::new(Tunnel { terminator: terminator.clone(), stream, open, settings, backend, dialled });
-    match admitted {
-        Ok(slot) => drop(tokio::spawn(tunnel.run(slot))),
-        Err(failure) => tunnel.finish(Err(failure)),
+    let admitted = check_arrival(context, opening, open.offer.as_ref());
+    let stream = Arc::new(context.link.accept_tunnel(opening, &open, context.config.load().limits.tunnel_resume_grace));
+    let tunnel = Box::new(Tunnel {
+        tab: Tab::of_exchange(&context.link, &stream),
+        shared: shared.clone(),
+        backend: OnceLock::new(),
+        dialled: Once::new(),
+        settings,
+        stream,
+        open,
+    });
+    if let Err(failure) = admitted {
+        tunnel.finish(Err(failure));
+        return Ok(());
     }
+    let held = tunnel.tab.item(TASK_COST + cost);
+    let counted = work.tunnels.take(usize::MAX);
+    let depth = context.depths.serve(tunnel.open.proxy_chain_depth);
+    tokio::spawn(async move {
+        let _until_the_end = (held, counted, depth);
+        let outcome = tokio::select! {
+            biased;
+            failure = tunnel.stream.evicted() => Err(failure),
+            outcome = tunnel.serve() => outcome,
+        };
+        tunnel.finish(outcome);
+    });
     Ok(())
 }
 
 impl Tunnel {
-    async fn run(self: Box<Self>, _slot: Slot) {
-        let _depth = self.terminator.context.depths.serve(self.open.proxy_chain_depth);
-        self.finish(self.serve().await);
-    }
-
     fn protocol(&self) -> Option<Protocol> {
         Some(match tunnel_open::Protocol::try_from(self.open.protocol).ok()? {
             tunnel_open::Protocol::Tcp => Protocol::Tcp,
@@ -65,15 +78,16 @@ impl Tunnel {
     }
 
     async fn serve(&self) -> Result<(), Failure> {
-        let (open, settings, authority) = (&self.open, &self.settings, &self.terminator.authority);
+        let Self { shared, settings, stream, open, .. } = self;
         let unknown =
             || FailureKind::DecodeFailed.because(format!("tunnel protocol {} is not implemented", open.protocol));
         let protocol = self.protocol().ok_or_else(unknown)?;
         let (backend, limits, target) =
-            select_tunnel(&settings.backends, &open.backend_name, protocol, &open.remote_hint)?;
+            settings.config.backends.select_tunnel(&open.backend_name, protocol, &open.remote_hint)?;
         self.backend.get_or_init(|| backend.clone());
         let claim = Claim::of_tunnel(open)?;
-        let terms = authority.admit(&claim, backend, settings).await?;
+        stream.attribute(claim.holder(), &backend.name);
+        let terms = shared.authority.admit(&claim, backend, settings).await?;
         if terms
             .as_ref()
             .is_some_and(|terms| !terms.tunnel_target.admits_tunnel(&backend.name, protocol, &open.remote_hint))
@@ -82,36 +96,46 @@ impl Tunnel {
             return Err(FailureKind::AclDenied
                 .because(format!("tunnel_target_scope_denied: the grant does not cover {wanted}")));
         }
+        let party = Party::new(claim.holder(), &backend.name);
+        let limit = shared.context.config.load().limits.max_tunnels;
+        let place = match protocol {
+            Protocol::Udp => shared.admission.udp_flow(party, limit, stream),
+            Protocol::Tcp | Protocol::Ws => shared.admission.tunnel(party, limit, stream),
+        }?;
         // A caller can only tighten the backend's limits.
-        self.stream.limit_bytes(limits.max_bytes.min(byte_limit(open.max_bytes)));
+        stream.limit_bytes(limits.max_bytes.min(byte_limit(open.max_bytes)));
         let idle = millis(open.idle_timeout_ms).map_or(backend.idle_timeout, |asked| asked.min(backend.idle_timeout));
         let carry = async {
             match &target {
                 TunnelTarget::Tcp(address) => self.carry_tcp(address, idle).await,
                 TunnelTarget::Udp(address) => {
-                    Box::pin(udp::carry(self, address, limits.max_datagram_bytes, idle)).await
+                    let flow = Box::pin(udp::Flow::dial(address)).await?;
+                    self.confirm_dial();
+                    Box::pin(flow.carry(stream, &place, limits.max_datagram_bytes, idle)).await
                 }
-                TunnelTarget::Ws(url) => Box::pin(websocket::carry(self, url, idle)).await,
+                TunnelTarget::Ws(url) => {
+                    let server = settings.server(url, &backend.tls);
+                    let socket = Box::pin(websocket::Socket::dial(server, open, &self.tab)).await?;
+                    self.confirm_dial();
+                    Box::pin(socket.carry(stream, idle)).await
+                }
             }
         };
-        match &terms {
-            None => carry.await,
-            Some(terms) => tokio::select! {
-                outcome = carry => outcome,
-                failure = Box::pin(authority.ended(&claim, terms, settings)) => Err(failure),
-            },
+        tokio::select! {
+            biased;
+            failure = shared.authority.ended(&claim, terms.as_deref(), settings) => Err(failure),
+            outcome = carry => outcome,
         }
     }
 
     async fn carry_tcp(&self, address: &HostPort, idle: Duration) -> Result<(), Failure> {
-        let socket =
-            Box::pin(dial_within(address, async { address.dial().await.map_err(|error| error.to_string()) })).await?;
-        let (mut socket, reset) = Resettable::armed(socket);
+        let dial = async { address.dial().await.map_err(|error| dial::failed(address, &error)) };
+        let (mut socket, reset) = Resettable::armed(Box::pin(dial::within_limit(address, dial)).await?);
         self.confirm_dial();
         pump(&self.stream, &mut socket, Some(idle)).await.inspect(|()| reset.set(false))
     }
 
-    pub fn confirm_dial(&self) {
+    fn confirm_dial(&self) {
         self.stream.confirm_dial();
         self.dialled.call_once(|| self.report(TunnelStage::Opened));
     }
@@ -134,7 +158,7 @@ impl Tunnel {
             grant_id: self.open.authorization.as_ref().map_or("", |authority| &authority.grant_id),
         };
         let protocol = self.open.protocol_name();
-        self.terminator.context.observer.tunnel(&TunnelEvent {
+        self.shared.context.observer.tunnel(&TunnelEvent {
             parties,
             protocol,
             remote_hint: &self.open.remote_hint,

@@ -1,38 +1,46 @@
 //! A WebSocket backend, for SDK callers that frame its messages themselves.
 
 use std::future::poll_fn;
-use std::task::{Poll, ready};
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::stream::{SplitSink, SplitStream};
 use futures_util::{SinkExt, StreamExt};
 use http::{HeaderMap, HeaderName, HeaderValue, Request, header};
+use tokio::time::timeout;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::error::{ProtocolError, SubProtocolError};
 use tokio_tungstenite::tungstenite::handshake::client::generate_key;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 use tokio_tungstenite::tungstenite::protocol::{CloseFrame, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{Error, Message};
+use tokio_util::io::InspectReader;
 
+use super::dial::{self, Server};
 use super::records::{self, MAX_RECORD, Records};
-use super::tunnel::Tunnel;
-use super::{connection, dial_within};
-use crate::config::{HeaderMode, HttpUrl};
-use crate::failure::{Failure, FailureKind};
-use crate::flow::Segment;
+use super::tab::{Item, Tab, cost_of};
+use crate::config::HeaderMode;
+use crate::failure::{DialFault, Failure, FailureKind};
+use crate::flow::{STOCK_CHUNK, Segment};
+use crate::limits::MAX_HEADERS;
 use crate::link::{Stream, splice};
-use crate::net::Socket;
+use crate::net;
 use crate::policy::headers::{admits, end_to_end};
 use crate::wire::headers;
-use crate::wire::pb::MapEntry;
+use crate::wire::pb::{self, MapEntry};
 
 const BINARY: u8 = 0x00;
 const TEXT: u8 = 0x01;
 const SUBPROTOCOL: u8 = 0xff;
 const GOODBYE_TIME: Duration = Duration::from_secs(1);
+/// tungstenite's state and its first read buffer.
+const BASE_COST: usize = 8 << 10;
 
-type WebSocket = WebSocketStream<Socket>;
+type WebSocket = WebSocketStream<net::Socket>;
 
 #[derive(Clone, Copy)]
 struct Framing {
@@ -42,41 +50,96 @@ struct Framing {
     text: bool,
 }
 
-pub async fn carry(tunnel: &Tunnel, url: &HttpUrl, idle: Duration) -> Result<(), Failure> {
-    let setting = |key: &str| tunnel.open.metadata.get(key).map_or("", |value| value.trim());
-    let tagged = setting("ws_framing").eq_ignore_ascii_case("tagged");
-    let framing = Framing { tagged, text: setting("ws_message_kind").eq_ignore_ascii_case("text") };
-    let offered: Vec<&str> =
-        setting("subprotocols").split(',').map(str::trim).filter(|name| !name.is_empty()).collect();
-    let mut headers = caller_headers(setting("headers"))?;
-    if let Some(caller) = tunnel.open.stamp.as_ref().and_then(|stamp| HeaderValue::from_str(&stamp.caller).ok()) {
-        headers.insert("x-aether-caller-topic", caller);
-    }
-    let (socket, chosen) = Box::pin(dial_within(&url.endpoint, connect(url, &headers, &offered))).await?;
-    tunnel.confirm_dial();
-    let greeting = (!offered.is_empty()).then(|| records::encode(Some(SUBPROTOCOL), &chosen));
-    let (stream, (mut sink, source)) = (&tunnel.stream, socket.split());
-    let outcome =
-        splice(stream, outward(stream, source, greeting, framing), inward(tunnel, &mut sink, framing), Some(idle))
-            .await;
-    if let Err(failure) = &outcome {
-        let code = match failure.kind {
-            FailureKind::Timeout | FailureKind::TooLarge => CloseCode::Normal,
-            FailureKind::UpstreamReset | FailureKind::Cancelled => CloseCode::Away,
-            _ => CloseCode::Error,
+/// A WebSocket to a backend, with its handshake done.
+pub struct Socket {
+    socket: WebSocket,
+    framing: Framing,
+    /// The record that tells the caller which subprotocol was chosen, if it offered any.
+    greeting: Option<Bytes>,
+    /// The bytes that have been read and are not yet part of a whole message.
+    unfinished: Arc<AtomicUsize>,
+    tab: Arc<Tab>,
+    _held: Item,
+}
+
+impl Socket {
+    pub async fn dial(server: Server<'_>, open: &pb::TunnelOpen, tab: &Arc<Tab>) -> Result<Self, Failure> {
+        let setting = |key: &str| open.metadata.get(key).map_or("", |value| value.trim());
+        let framing = Framing {
+            tagged: setting("ws_framing").eq_ignore_ascii_case("tagged"),
+            text: setting("ws_message_kind").eq_ignore_ascii_case("text"),
         };
-        // A close frame has room for 123 bytes of text.
-        let reason = failure.reason[..failure.reason.floor_char_boundary(123)].into();
-        drop(tokio::time::timeout(GOODBYE_TIME, sink.send(Message::Close(Some(CloseFrame { code, reason })))).await);
+        let offered = setting("subprotocols").split(',').map(str::trim).filter(|name| !name.is_empty());
+        let offered = offered.collect::<Vec<_>>().join(", ");
+        let mut headers = caller_headers(setting("headers"))?;
+        if let Some(caller) = open.stamp.as_ref().and_then(|stamp| HeaderValue::from_str(&stamp.caller).ok()) {
+            headers.insert("x-aether-caller-topic", caller);
+        }
+        let held = tab.item(BASE_COST + server.socket_cost());
+        let mut handshake = tab.item(2 * (cost_of(&headers) + offered.len()));
+        let sent = handshake.bytes();
+        let unfinished = Arc::new(AtomicUsize::new(0));
+        let mut connecting =
+            pin!(dial::within_limit(&server.url.endpoint, connect(server, &headers, &offered, &unfinished)));
+        let connected = poll_fn(|cx| {
+            let result = connecting.as_mut().poll(cx);
+            handshake.try_set(sent + unfinished.load(Relaxed))?;
+            result
+        });
+        let (socket, chosen) = connected.await?;
+        let greeting = (!offered.is_empty()).then(|| records::encode(Some(SUBPROTOCOL), &chosen));
+        Ok(Self { socket, framing, greeting, unfinished: unfinished.clone(), tab: tab.clone(), _held: held })
     }
-    outcome
+
+    pub async fn carry(self, stream: &Stream, idle: Duration) -> Result<(), Failure> {
+        let (mut sink, source) = self.socket.split();
+        let source = Source { messages: source, unfinished: self.unfinished, held: self.tab.item(0) };
+        let outward = outward(stream, source, self.greeting, self.framing);
+        let outcome = splice(stream, outward, inward(stream, &mut sink, self.framing, &self.tab), Some(idle)).await;
+        if let Err(failure) = &outcome {
+            let code = match failure.kind {
+                FailureKind::Timeout | FailureKind::TooLarge => CloseCode::Normal,
+                FailureKind::UpstreamReset | FailureKind::Cancelled => CloseCode::Away,
+                _ => CloseCode::Error,
+            };
+            // A close frame has room for 123 bytes of text.
+            let reason = failure.reason[..failure.reason.floor_char_boundary(123)].into();
+            let _ = timeout(GOODBYE_TIME, sink.send(Message::Close(Some(CloseFrame { code, reason })))).await;
+        }
+        outcome
+    }
+}
+
+/// The backend's messages. tungstenite keeps a buffer as large as the largest so far, so that stays charged.
+struct Source {
+    messages: SplitStream<WebSocket>,
+    unfinished: Arc<AtomicUsize>,
+    held: Item,
+}
+
+impl Source {
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Message>, Failure>> {
+        let next = self.messages.poll_next_unpin(cx);
+        let unfinished = self.unfinished.load(Relaxed);
+        self.held.try_set(self.held.bytes().max(unfinished))?;
+        let message = ready!(next).transpose();
+        let message = message.map_err(|error| FailureKind::UpstreamReset.because(format!("ws read: {error}")))?;
+        match &message {
+            Some(Message::Binary(_) | Message::Text(_)) => self.unfinished.store(0, Relaxed),
+            // It may have come between two fragments of a message. Its frame has a header of two bytes.
+            Some(control) => self.unfinished.store(unfinished.saturating_sub(control.len() + 2), Relaxed),
+            None => {}
+        }
+        Poll::Ready(Ok(message))
+    }
 }
 
 /// Reads `Name=value;Name=value`, and leaves out what a caller may not set.
 fn caller_headers(text: &str) -> Result<HeaderMap, Failure> {
     let entry =
         |(name, value): (&str, &str)| MapEntry { key: name.trim().to_owned().into(), value: value.to_owned().into() };
-    let entries: Vec<_> = text.split(';').filter_map(|pair| pair.split_once('=')).map(entry).collect();
+    let entries: Vec<_> =
+        text.split(';').filter_map(|pair| pair.split_once('=')).take(MAX_HEADERS + 1).map(entry).collect();
     let all = headers::from_map(&entries)?;
     let of_the_handshake = |name: &HeaderName| {
         name.as_str().starts_with("sec-websocket-") || matches!(*name, header::HOST | header::CONTENT_LENGTH)
@@ -86,7 +149,14 @@ fn caller_headers(text: &str) -> Result<HeaderMap, Failure> {
 }
 
 /// Returns the socket and the subprotocol that the backend chose, which may be none.
-async fn connect(url: &HttpUrl, headers: &HeaderMap, mut offered: &[&str]) -> Result<(WebSocket, Vec<u8>), String> {
+async fn connect(
+    server: Server<'_>,
+    headers: &HeaderMap,
+    mut offered: &str,
+    bytes_read: &Arc<AtomicUsize>,
+) -> Result<(WebSocket, Vec<u8>), Failure> {
+    let url = server.url;
+    let failed = |cause| Failure::dial(&url.endpoint, DialFault::Other, format!("WebSocket handshake: {cause}"));
     loop {
         let mut request = Request::get(format!("ws://backend{}", if url.path.is_empty() { "/" } else { &url.path }))
             .header(header::HOST, &url.host)
@@ -98,9 +168,9 @@ async fn connect(url: &HttpUrl, headers: &HeaderMap, mut offered: &[&str]) -> Re
             request = request.header(name, value);
         }
         if !offered.is_empty() {
-            request = request.header(header::SEC_WEBSOCKET_PROTOCOL, offered.join(", "));
+            request = request.header(header::SEC_WEBSOCKET_PROTOCOL, offered);
         }
-        let request = request.body(()).map_err(|error| error.to_string())?;
+        let request = request.body(()).map_err(|error| failed(error.to_string()))?;
         // One byte of a record may be its tag.
         let most = Some(MAX_RECORD - 1);
         let config = WebSocketConfig::default()
@@ -108,7 +178,11 @@ async fn connect(url: &HttpUrl, headers: &HeaderMap, mut offered: &[&str]) -> Re
             .write_buffer_size(0)
             .max_message_size(most)
             .max_frame_size(most);
-        match tokio_tungstenite::client_async_with_config(request, connection::dial(url).await?.0, Some(config)).await {
+        let bytes_read = bytes_read.clone();
+        let socket: net::Socket = Box::new(InspectReader::new(server.dial().await?.0, move |data| {
+            bytes_read.fetch_add(data.len(), Relaxed);
+        }));
+        match tokio_tungstenite::client_async_with_config(request, socket, Some(config)).await {
             Ok((socket, response)) => {
                 let chosen = response.headers().get(header::SEC_WEBSOCKET_PROTOCOL);
                 return Ok((socket, chosen.map(|name| name.as_bytes().to_vec()).unwrap_or_default()));
@@ -117,69 +191,77 @@ async fn connect(url: &HttpUrl, headers: &HeaderMap, mut offered: &[&str]) -> Re
             Err(Error::Protocol(ProtocolError::SecWebSocketSubProtocolError(SubProtocolError::NoSubProtocol)))
                 if !offered.is_empty() =>
             {
-                offered = &[];
+                offered = "";
             }
-            Err(error) => return Err(format!("WebSocket handshake: {error}")),
+            Err(error) => return Err(failed(error.to_string())),
         }
     }
 }
 
 static AUTHORIZATION: HeaderName = header::AUTHORIZATION;
 
+/// A failure to send is the stream's, which `splice` watches.
 async fn outward(
     stream: &Stream,
-    mut source: SplitStream<WebSocket>,
+    mut source: Source,
     greeting: Option<Bytes>,
     framing: Framing,
 ) -> Result<(), Failure> {
-    let mut record = greeting;
+    if let Some(greeting) = greeting {
+        let _ = stream.send(Segment::of(greeting)).await;
+    }
     loop {
-        // Its failure is the stream's, which `splice` watches.
-        if let Some(record) = record.take() {
-            drop(stream.send(Segment::of(record)).await);
-        }
-        let next = poll_fn(|cx| -> Poll<_> {
-            drop(ready!(stream.poll_room(cx)));
-            source.poll_next_unpin(cx)
+        let next = poll_fn(|cx| {
+            let _ = ready!(stream.poll_room(cx));
+            source.poll_next(cx)
         });
-        let tag = |kind| framing.tagged.then_some(kind);
-        match next.await {
-            Some(Ok(Message::Binary(data))) => record = Some(records::encode(tag(BINARY), &data)),
-            Some(Ok(Message::Text(text))) => record = Some(records::encode(tag(TEXT), text.as_bytes())),
-            Some(Ok(Message::Close(_))) | None => break,
-            Some(Ok(_)) => {}
-            Some(Err(error)) => return Err(FailureKind::UpstreamReset.because(format!("ws read: {error}"))),
+        let (kind, payload) = match next.await? {
+            Some(Message::Binary(data)) => (BINARY, data),
+            Some(Message::Text(text)) => (TEXT, text.into()),
+            Some(Message::Close(_)) | None => break,
+            Some(_) => continue,
+        };
+        let tag = framing.tagged.then_some(kind);
+        // A large message goes out in frames anyway, so it is never copied whole.
+        let prefix = records::prefix(tag, payload.len());
+        let (start, rest) = payload.split_at(payload.len().min(STOCK_CHUNK - prefix.len()));
+        for piece in std::iter::once([&prefix, start].concat()).chain(rest.chunks(STOCK_CHUNK).map(Vec::from)) {
+            let _ = stream.send(Segment::of(piece.into())).await;
         }
     }
-    drop(stream.send(Segment::last(Bytes::new())).await);
+    let _ = stream.send(Segment::last(Bytes::new())).await;
     // One more read sends the reply to the backend's close.
-    drop(tokio::time::timeout(GOODBYE_TIME, source.next()).await);
+    let _ = timeout(GOODBYE_TIME, poll_fn(|cx| source.poll_next(cx))).await;
     Ok(())
 }
 
-async fn inward(tunnel: &Tunnel, sink: &mut SplitSink<WebSocket, Message>, framing: Framing) -> Result<(), Failure> {
-    let budget = &tunnel.terminator.context.link.budget;
-    let (mut records, mut held) = (Records::default(), budget.charge(0));
+async fn inward(
+    stream: &Stream,
+    sink: &mut SplitSink<WebSocket, Message>,
+    framing: Framing,
+    tab: &Arc<Tab>,
+) -> Result<(), Failure> {
+    let mut records = Records::default();
+    let mut pending = tab.item(0);
+    // tungstenite copies each message into a buffer that never shrinks.
+    let mut write_buffer = tab.item(0);
     loop {
-        let segment = tunnel.stream.read().await?;
-        records.push(&segment.data);
-        held.set(records.pending());
+        let Segment { data, end, .. } = stream.read().await?;
+        pending.try_set(records.pending() + data.len())?;
+        records.push(&data);
+        drop(data);
         while let Some(record) = records.pop()? {
+            write_buffer.try_set(write_buffer.bytes().max(record.len()))?;
             let sent = sink.send(message(record, framing)?).await;
             sent.map_err(|error| FailureKind::UpstreamReset.because(format!("ws write: {error}")))?;
         }
-        held.set(records.pending());
-        if records.pending() > budget.share().max(crate::flow::STOCK_CHUNK) && budget.is_tight() {
-            return Err(
-                FailureKind::Unavailable.because("no room for so large a WebSocket message (limits.buffer_bytes)")
-            );
-        }
-        if segment.end {
+        pending.set(records.pending());
+        if end {
             if records.pending() > 0 {
                 return Err(FailureKind::DecodeFailed.because("the tunnel ended in the middle of a WebSocket message"));
             }
             // The backend may have closed first.
-            drop(sink.send(Message::Close(Some(CloseFrame { code: CloseCode::Normal, reason: "".into() }))).await);
+            let _ = sink.send(Message::Close(Some(CloseFrame { code: CloseCode::Normal, reason: "".into() }))).await;
             return Ok(());
         }
     }

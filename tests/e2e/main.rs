@@ -12,4 +12,5 @@ mod manifests;
 mod operate;
 mod relay;
 mod stock;
+mod terminator;
 mod tunnels;

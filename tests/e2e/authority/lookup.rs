@@ -36,6 +36,14 @@ fn grant(revoked: bool) -> Vec<u8> {
     http::ok(json!({"revoked": revoked, "expires_at": in_seconds(600), "resource_scope": scopes}).to_string())
 }
 
+/// The API's answer to any error of its store.
+fn not_found(cause: &str) -> Vec<u8> {
+    http::with_body(
+        "HTTP/1.1 404 Not Found",
+        json!({"error": format!("failed to get authority grant: {cause}")}).to_string(),
+    )
+}
+
 #[test]
 fn one_look_up_serves_all_who_wait_for_it() {
     let api = Port::open();
@@ -68,7 +76,9 @@ fn a_grant_whose_scopes_cannot_be_had_is_refused() {
     let api = http::backend(|request| match request.line.split(['/', ' ']).nth(6).unwrap() {
         "revoked" => grant(true),
         "expired" => http::ok(r#"{"revoked": false, "expires_at": "2001-01-01T00:00:00Z"}"#),
-        "unknown" => http::with_body("HTTP/1.1 404 Not Found", ""),
+        "unknown" => not_found("authority grant not found"),
+        "store-down" => not_found("dial tcp: connection refused"),
+        "wrong-url" => http::with_body("HTTP/1.1 404 Not Found", "404 page not found"),
         "throttled" => http::with_body("HTTP/1.1 429 Too Many Requests", ""),
         "other-json" => http::ok("{}"),
         "no-http" => b"nonsense\r\n\r\n".into(),
@@ -78,7 +88,7 @@ fn a_grant_whose_scopes_cannot_be_had_is_refused() {
     for id in ["revoked", "expired", "unknown", "g1/../../tokens", "g1?x"] {
         assert_eq!(link.call(&under(id, "/v1/a")).unwrap_err().kind(), Kind::AclDenied, "{id}");
     }
-    for id in ["throttled", "other-json", "no-http"] {
+    for id in ["store-down", "wrong-url", "throttled", "other-json", "no-http"] {
         assert_contains(&link.call(&under(id, "/v1/a")).unwrap_err().message, "terminator.grant_lookup");
     }
     assert!(link.call(&request("_aether/wire/direct", "GET", "/")).is_ok());
@@ -94,6 +104,24 @@ fn a_tunnel_ends_when_its_grant_is_revoked() {
     let server = db.accept();
     revoked.store(true, Relaxed);
     assert_contains(&link.next::<pb::TunnelClose>().detail, "revoked");
+    assert_reset(server);
+}
+
+#[test]
+fn a_tunnel_outlives_a_fault_of_the_apis_store() {
+    let api = Port::open();
+    let (_terminator, mut link, db) = start(Some(api.address));
+    let authorization = on_behalf("g1", "u1");
+    link.send(&delivered(&pb::TunnelOpen { authorization, ..open("_aether/wire/1", Default::default()) }));
+    let (mut store, _) = api.request();
+    store.send(grant(false));
+    let server = db.accept();
+    // Only running work is looked up again.
+    for cause in ["database is locked", "authority grant not found"] {
+        store.receive();
+        store.send(not_found(cause));
+    }
+    assert_contains(&link.next::<pb::TunnelClose>().detail, "g1 not found");
     assert_reset(server);
 }
 

@@ -1,0 +1,59 @@
+//! Which work the terminator takes on, and whose work makes way at a limit.
+
+use std::sync::{Arc, Weak};
+
+use crate::context::{Context, limit_reached, made_way};
+use crate::failure::{Failure, FailureKind};
+use crate::limits::{Party, Places};
+use crate::link::{Opening, Stream};
+use crate::wire::ext;
+
+pub type Place = crate::limits::Place<Weak<Stream>>;
+
+/// What is asked before a task is spent on new work.
+pub fn check_arrival(context: &Context, opening: &Opening, offer: Option<&ext::Offer>) -> Result<(), Failure> {
+    if context.link.is_withdrawn() {
+        return Err(FailureKind::Unavailable.because("the terminator is shutting down"));
+    }
+    opening.check_fresh(offer)?;
+    context.check_room()
+}
+
+/// Work asks for its place once every rule has admitted it, so that a caller who is refused displaces nobody.
+#[derive(Default)]
+pub struct Admission {
+    requests: Places<Weak<Stream>>,
+    tunnels: Places<Weak<Stream>>,
+    udp_flows: Places<Weak<Stream>>,
+}
+
+impl Admission {
+    pub fn request(&self, party: Party, limit: usize, stream: &Arc<Stream>) -> Result<Place, Failure> {
+        let taken = self.requests.take(party, limit, Arc::downgrade(stream));
+        let taken = taken.ok_or_else(|| limit_reached(limit, "requests"))?;
+        Ok(displace(taken, || made_way(limit, "requests")))
+    }
+
+    pub fn tunnel(&self, party: Party, limit: usize, stream: &Arc<Stream>) -> Result<Place, Failure> {
+        let taken = self.tunnels.take(party, limit, Arc::downgrade(stream));
+        let taken = taken.ok_or_else(|| limit_reached(limit, "tunnels"))?;
+        Ok(displace(taken, || made_way(limit, "tunnels")))
+    }
+
+    pub fn udp_flow(&self, party: Party, limit: usize, stream: &Arc<Stream>) -> Result<Place, Failure> {
+        let taken = self.udp_flows.take_or_replace(party, limit, Arc::downgrade(stream));
+        let taken = taken.ok_or_else(|| limit_reached(limit, "tunnels"))?;
+        Ok(displace(taken, || {
+            FailureKind::Unavailable.because(format!(
+                "ended to make way for another: {limit} UDP flows were open (limits.max_tunnels), and it was idle longest"
+            ))
+        }))
+    }
+}
+
+fn displace((place, displaced): (Place, Option<Weak<Stream>>), why: impl FnOnce() -> Failure) -> Place {
+    if let Some(stream) = displaced.as_ref().and_then(Weak::upgrade) {
+        stream.evict(why());
+    }
+    place
+}

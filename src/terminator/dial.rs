@@ -1,0 +1,79 @@
+//! Connects to a backend, and says why if it cannot.
+
+use std::fmt::Display;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::uri::Scheme;
+use http::{HeaderValue, Request, Uri, header};
+
+use crate::config::{Endpoint, HttpUrl};
+use crate::failure::{DialFault, Failure, FailureKind};
+use crate::identity::{Alpn, BackendConnector};
+use crate::net::{self, ResetSwitch, Socket};
+
+const DIAL_TIMEOUT: Duration = Duration::from_secs(10);
+/// What rustls keeps for a connection: its state, and a record or two each way.
+const TLS_COST: usize = 40 << 10;
+
+/// The server of a URL, and how to speak to it.
+#[derive(Clone, Copy)]
+pub struct Server<'a> {
+    pub url: &'a HttpUrl,
+    /// `None` for a URL without TLS.
+    pub tls: Option<&'a Arc<BackendConnector>>,
+    pub http2: bool,
+}
+
+impl Server<'_> {
+    /// What a socket to it holds, apart from the protocol above.
+    pub fn socket_cost(&self) -> usize {
+        if self.tls.is_some() { TLS_COST } else { 0 }
+    }
+
+    /// Gives a request its host, and a target below the URL's own path.
+    pub fn address<B>(&self, request: &mut Request<B>, host: &HeaderValue, target: &str) -> Result<(), Failure> {
+        let mut uri = Uri::builder().path_and_query([&self.url.path, target].concat());
+        if self.http2 {
+            uri = uri.scheme(if self.url.tls { Scheme::HTTPS } else { Scheme::HTTP }).authority(host.as_bytes());
+        } else {
+            request.headers_mut().insert(header::HOST, host.clone());
+        }
+        *request.uri_mut() =
+            uri.build().map_err(|error| FailureKind::DecodeFailed.because(format!("invalid path: {error}")))?;
+        Ok(())
+    }
+
+    /// It has no time limit of its own; see [`within_limit`].
+    pub async fn dial(&self) -> Result<(Socket, ResetSwitch), Failure> {
+        let place = &self.url.endpoint;
+        let (socket, reset) = net::dial(place).await.map_err(|error| failed(place, &error))?;
+        let (Some(tls), Endpoint::Tcp(address)) = (self.tls, place) else { return Ok((socket, reset)) };
+        let alpn = if self.http2 { Alpn::Http2 } else { Alpn::Http1 };
+        match Box::pin(tls.secure(socket, &address.host, alpn)).await {
+            Ok((socket, _)) => Ok((socket, reset)),
+            Err(cause) => Err(Failure::dial(place, DialFault::Tls, cause)),
+        }
+    }
+}
+
+pub fn failed(place: &impl Display, error: &io::Error) -> Failure {
+    let fault = match error.kind() {
+        io::ErrorKind::ConnectionRefused => DialFault::Refused,
+        io::ErrorKind::TimedOut => DialFault::Timeout,
+        // The resolver's errors are the only ones that do not come from the kernel.
+        _ if error.raw_os_error().is_none() => DialFault::Dns,
+        _ => DialFault::Other,
+    };
+    Failure::dial(place, fault, error)
+}
+
+pub async fn within_limit<T>(
+    place: &impl Display,
+    dial: impl Future<Output = Result<T, Failure>>,
+) -> Result<T, Failure> {
+    tokio::time::timeout(DIAL_TIMEOUT, dial).await.unwrap_or_else(|_| {
+        Err(Failure::dial(place, DialFault::Timeout, format!("no answer within {} s", DIAL_TIMEOUT.as_secs())))
+    })
+}

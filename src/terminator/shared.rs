@@ -1,0 +1,30 @@
+//! What all of the terminator's requests and tunnels share.
+
+use std::sync::Arc;
+
+use super::admission::Admission;
+use super::advice::Adviser;
+use super::authority::Authority;
+use super::pool::Pool;
+use crate::context::Context;
+
+pub struct Shared {
+    pub context: Context,
+    pub admission: Admission,
+    pub authority: Authority,
+    pub pool: Arc<Pool>,
+    pub adviser: Adviser,
+}
+
+impl Shared {
+    pub fn new(context: Context) -> Arc<Self> {
+        let pool = Pool::new(&context.link.budget);
+        Arc::new(Self {
+            admission: Admission::default(),
+            authority: Authority::new(&pool, &context.link),
+            adviser: Adviser::default(),
+            pool,
+            context,
+        })
+    }
+}
