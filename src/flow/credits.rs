@@ -26,8 +26,8 @@ impl Allowance {
         (BYTE_WINDOW + self.granted).saturating_sub(self.sent)
     }
 
-    pub fn spend(&mut self, bytes: usize) {
-        self.sent += bytes as u64;
+    pub fn spend(&mut self, bytes: u64) {
+        self.sent += bytes;
     }
 
     pub fn add(&mut self, credits: u32) {
@@ -172,7 +172,7 @@ mod tests {
                 1 if !outward.is_empty() => {
                     queue.extend(outward.pop_front().inspect(|size| grants.receive(*size)));
                 }
-                2 if dice.bool() => queue.pop_front().into_iter().for_each(|size| grants.consume(size)),
+                2 if dice.bool() && !queue.is_empty() => grants.consume(queue.pop_front().unwrap()),
                 3 => credit += homeward.pop_front().map_or(0, u64::from),
                 _ => {}
             }
@@ -207,7 +207,7 @@ mod tests {
             for size in sizes {
                 prop_assert!(allowance.available() > BYTE_WINDOW / 2);
                 prop_assert_eq!(allowance.available(), BYTE_WINDOW - unacked);
-                allowance.spend(size as usize);
+                allowance.spend(size);
                 unacked += size;
                 if typescript && unacked >= 256 << 10 {
                     allowance.add(16);

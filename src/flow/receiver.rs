@@ -4,10 +4,17 @@ use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
 
-use super::Segment;
+use super::terms::Segment;
 
 /// Smaller data is copied, or each piece could keep a much larger read buffer alive.
 const LEAST_SHARED: usize = 96 << 10;
+/// How many numbers are searched for holes, so that a peer cannot make each control dear.
+const SEARCHED: usize = 256;
+
+/// Data in a form that may be held for long.
+pub fn detached(data: Bytes) -> Bytes {
+    if data.len() < LEAST_SHARED { Bytes::copy_from_slice(&data) } else { data }
+}
 
 #[derive(Debug, Default)]
 pub struct Receiver {
@@ -45,6 +52,10 @@ impl Receiver {
         self.consumed_weight
     }
 
+    pub fn arrived_weight(&self) -> u64 {
+        self.consumed_weight + self.weight as u64
+    }
+
     /// Whether everything up to the end has arrived. Some of it may be unread.
     pub fn is_complete(&self) -> bool {
         self.complete
@@ -68,7 +79,7 @@ impl Receiver {
     }
 
     pub fn missing(&self) -> impl Iterator<Item = u64> {
-        (self.received..self.known).filter(|number| self.wants(*number)).take(if self.complete { 0 } else { 16 })
+        (self.received..self.known).take(SEARCHED).filter(|number| self.wants(*number))
     }
 
     /// `number` must be one that it [wants](Self::wants).
@@ -106,9 +117,7 @@ impl Receiver {
     }
 
     fn hold(&mut self, mut segment: Segment) -> Segment {
-        if segment.data.len() < LEAST_SHARED {
-            segment.data = Bytes::copy_from_slice(&segment.data);
-        }
+        segment.data = detached(segment.data);
         self.weight += segment.weight();
         segment
     }

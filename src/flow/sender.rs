@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{INITIAL_WINDOW, Segment};
+use super::terms::{INITIAL_WINDOW, Segment};
 
 /// A copy that is on its way is not sent a third time sooner than this.
 const LEAST_RESEND_GAP: Duration = Duration::from_millis(30);
@@ -22,6 +22,7 @@ struct Kept {
 #[derive(Debug)]
 pub struct Sender {
     sent: u64,
+    sent_bytes: u64,
     sent_weight: u64,
     limit: u64,
     ended: bool,
@@ -40,6 +41,7 @@ impl Default for Sender {
     fn default() -> Self {
         Self {
             sent: 0,
+            sent_bytes: 0,
             sent_weight: 0,
             limit: INITIAL_WINDOW as u64,
             ended: false,
@@ -54,6 +56,10 @@ impl Default for Sender {
 impl Sender {
     pub fn sent(&self) -> u64 {
         self.sent
+    }
+
+    pub fn sent_bytes(&self) -> u64 {
+        self.sent_bytes
     }
 
     pub fn has_ended(&self) -> bool {
@@ -81,20 +87,24 @@ impl Sender {
     }
 
     /// Returns the segment's number.
-    pub fn push(&mut self, segment: &Segment, keep: bool, now: Instant) -> u64 {
+    pub fn push(&mut self, segment: &Segment) -> u64 {
+        self.sent_bytes += segment.data.len() as u64;
         self.sent_weight += segment.weight() as u64;
         self.ended |= segment.end;
-        if keep {
-            self.kept_weight += segment.weight();
-            self.kept.push_back(Kept { segment: segment.clone(), sent_at: now, resent: false });
-        }
         self.sent += 1;
         self.sent - 1
     }
 
+    /// Keeps the segment that was pushed last.
+    pub fn keep(&mut self, segment: Segment, now: Instant) {
+        self.kept_weight += segment.weight();
+        self.kept.push_back(Kept { segment, sent_at: now, resent: false });
+    }
+
     /// For a peer that will never ask for anything again.
     pub fn forget(&mut self) {
-        (self.kept, self.kept_weight) = Default::default();
+        self.kept = VecDeque::new();
+        self.kept_weight = 0;
     }
 
     pub fn set_limit(&mut self, limit: u64) {
@@ -125,7 +135,8 @@ impl Sender {
         let gap = LEAST_RESEND_GAP.max(self.last_rtt * 2);
         let kept = usize::try_from(index).ok().and_then(|index| self.kept.get_mut(index));
         Ok(kept.filter(|kept| !kept.resent || now >= kept.sent_at + gap).map(|kept| {
-            (kept.sent_at, kept.resent) = (now, true);
+            kept.sent_at = now;
+            kept.resent = true;
             kept.segment.clone()
         }))
     }

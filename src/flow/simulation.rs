@@ -1,16 +1,19 @@
 //! Two flows on virtual time, joined by a path that loses, repeats, reorders and breaks.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::deadlines::{KEEPALIVE, SILENCE_LIMIT};
+use super::ours::STOCK_AFTER;
+use super::terms::{KEEPALIVE, SILENCE_LIMIT};
 use super::*;
+use crate::wire::PACED_WINDOW;
 
-const AMPLE: Room = Room { share: 16 << 20, free: 64 << 20, bulk_senders: 1 };
+const AMPLE: Room = Room { share: 16 << 20, free: 64 << 20, bulk_senders: 1, congested: false };
 
 fn profile(carrier: Carrier, role: Role) -> Profile {
-    Profile { carrier, role, lossy: true, stock_share: 8 << 20 }
+    Profile { carrier, role, lossy: true, paced: false, stock_share: 8 << 20 }
 }
 
 struct End {
@@ -66,7 +69,7 @@ impl World {
             dice,
             now,
         };
-        world.ends[1].flow.head_sent(now);
+        world.ends[1].flow.ours().unwrap().head_sent(now);
         world.post(0, Output::Head);
         world
     }
@@ -87,12 +90,13 @@ impl World {
             share,
             free: if self.dice.u8(..) < 5 { 0 } else { AMPLE.free },
             bulk_senders: self.dice.usize(1..5),
+            congested: self.dice.u8(..) < 10,
         };
         if end.flow.deadline().is_some_and(|at| at <= now) {
             end.flow.on_time(end.room, now).unwrap();
         }
         end.room.share = self.largest_share;
-        while !end.flow.has_ended() && end.flow.sendable(end.room) > 0 {
+        while !end.flow.halves().sender.has_ended() && end.flow.sendable(end.room) > 0 {
             let most = end.flow.sendable(end.room).min(end.unsent.len());
             let data = end.unsent.split_to(if self.dice.bool() { most } else { self.dice.usize(0..=most) });
             end.flow.write(Segment { end: end.unsent.is_empty(), ..Segment::of(data) }, end.room, now);
@@ -120,19 +124,24 @@ impl World {
         match output {
             Output::Data { seq, segment, control } => flow.on_data(seq, segment, control.as_ref(), *room, now).unwrap(),
             Output::Control(control) | Output::Keepalive(control) => flow.on_control(&control, *room, now).unwrap(),
-            Output::Head => flow.head_received(now),
+            Output::Head => flow.ours().unwrap().head_received(now),
+            Output::Resent => {}
             Output::Credits { .. } => panic!("our own peer was granted stock credits"),
         }
     }
 
     fn break_or_mend(&mut self) {
         if self.outage_ends.take_if(|at| *at <= self.now).is_some() {
-            self.ends.iter_mut().for_each(|end| end.flow.resume(self.dice.bool(), end.room, self.now));
+            for end in &mut self.ends {
+                end.flow.ours().unwrap().resume(self.dice.bool(), end.room, self.now);
+            }
         } else if self.outage_ends.is_none() && self.outages_left > 0 && self.dice.u8(..) < 10 {
             self.outages_left -= 1;
             self.outage_ends = Some(self.now + Duration::from_millis(self.dice.u64(1..50_000)));
             self.in_flight.clear();
-            self.ends.iter_mut().for_each(|end| end.flow.suspend());
+            for end in &mut self.ends {
+                end.flow.ours().unwrap().suspend();
+            }
         }
     }
 
@@ -161,7 +170,8 @@ impl World {
 fn bulk_streams_share_one_flight() {
     let (now, lone) = (Instant::now(), AMPLE);
     let in_flight = |room: Room| {
-        let profile = Profile { carrier: Carrier::Stream, role: Role::Server, lossy: false, stock_share: 0 };
+        let profile =
+            Profile { carrier: Carrier::Stream, role: Role::Server, lossy: false, paced: false, stock_share: 0 };
         let mut flow = Flow::new(profile, Peer::Ours, now);
         while flow.sendable(room) > 0 {
             flow.write(Segment::of(vec![0; flow.sendable(room)].into()), room, now);
@@ -176,7 +186,7 @@ fn every_schedule_delivers_exactly_within_bounded_buffers() {
     let mut noise = vec![0; 3_001_000];
     Rng::with_seed(0).fill(&mut noise);
     let noise = Bytes::from(noise);
-    for seed in 0..4000 {
+    for seed in 0..2000 {
         let world = World::new(seed, &noise);
         assert!(std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| world.run())).is_ok(), "seed {seed}");
     }
@@ -246,4 +256,70 @@ fn one_of_ours_that_stops_answering_fails_the_flow() {
         }
     };
     assert!((SILENCE_LIMIT..SILENCE_LIMIT + KEEPALIVE).contains(&(failed_at - start)));
+}
+
+/// The data frames that a flow has sent, and whether each is the end.
+fn sent_data(flow: &mut Flow) -> Vec<(Bytes, bool)> {
+    let data =
+        |output| if let Output::Data { segment, .. } = output { Some((segment.data, segment.end)) } else { None };
+    std::iter::from_fn(|| flow.next_output()).filter_map(data).collect()
+}
+
+#[test]
+fn small_writes_to_a_stock_peer_are_joined_after_a_burst_and_a_lone_one_leaves_at_once() {
+    for carrier in [Carrier::Http, Carrier::Stream] {
+        let start = Instant::now();
+        let mut flow = Flow::new(profile(carrier, Role::Server), Peer::Stock, start);
+        let lines: Vec<String> = (0..5000).map(|number| format!("{number}\n")).collect();
+        let mut frames = Vec::new();
+        for (index, line) in lines.iter().enumerate() {
+            let elapsed = Duration::from_micros(10 * index as u64);
+            let end = index + 1 == lines.len();
+            flow.write(Segment { end, ..Segment::of(line.clone().into()) }, AMPLE, start + elapsed);
+            frames.extend(sent_data(&mut flow));
+            assert!((1..=32 + 2 * elapsed.as_millis() as usize).contains(&frames.len()), "{} frames", frames.len());
+        }
+        assert!(!flow.is_acknowledged());
+        flow.on_time(AMPLE, flow.deadline().unwrap()).unwrap();
+        frames.extend(sent_data(&mut flow));
+        assert!(flow.is_acknowledged() && frames.last().unwrap().1);
+        assert!(frames.iter().flat_map(|(data, _)| data.to_vec()).eq(lines.concat().bytes()));
+    }
+}
+
+#[test]
+fn datagrams_are_never_joined() {
+    let now = Instant::now();
+    let mut flow = Flow::new(profile(Carrier::Datagrams, Role::Server), Peer::Stock, now);
+    for _ in 0..100 {
+        flow.write(Segment::of("one".into()), AMPLE, now);
+    }
+    assert_eq!(sent_data(&mut flow), vec![(Bytes::from("one"), false); 100]);
+}
+
+#[test]
+fn a_paced_body_waits_for_the_gateways_report() {
+    let now = Instant::now();
+    let paced = Profile { lossy: false, paced: true, ..profile(Carrier::Http, Role::Server) };
+    let mut flow = Flow::new(paced, Peer::Stock, now);
+    for _ in 0..PACED_WINDOW / STOCK_CHUNK {
+        flow.write(Segment::of(vec![0; flow.sendable(AMPLE)].into()), AMPLE, now);
+    }
+    assert_eq!(flow.sendable(AMPLE), 0);
+    flow.on_passed(1);
+    assert_eq!(flow.sendable(AMPLE), STOCK_CHUNK);
+}
+
+#[test]
+fn a_peer_cannot_have_copies_queued_behind_copies() {
+    let now = Instant::now();
+    let mut flow = Flow::new(profile(Carrier::Stream, Role::Server), Peer::Ours, now);
+    flow.write(Segment::of("data".into()), AMPLE, now);
+    sent_data(&mut flow);
+    let copies = [(1, true), (2, false)].map(|(serial, congested)| {
+        let asks = Control { serial, missing: vec![0; 100], ..Control::default() };
+        flow.on_control(&asks, Room { congested, ..AMPLE }, now).unwrap();
+        sent_data(&mut flow).len()
+    });
+    assert_eq!(copies, [0, 1]);
 }

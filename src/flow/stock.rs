@@ -1,21 +1,28 @@
-//! The part of a flow that deals with stock peers: their ways of numbering, and their credit.
+//! The protocol of Aether's SDKs and the Go sidecar: their ways of numbering, and their credit. Nothing is repeated.
 
 use std::time::Duration;
 
 use tokio::time::Instant;
 
 use super::credits::{Allowance, Grants};
-use super::receiver::Receiver;
-use super::{Broken, Carrier, Profile, Role, Room, STOCK_CHUNK, Segment};
+use super::halves::Halves;
+use super::joiner::Joiner;
+use super::terms::{Broken, Carrier, Output, Role, Room, STOCK_CHUNK, Segment, is_due};
+use crate::wire::PACED_WINDOW;
 
 /// How long a frame that others have passed may take. Aether sends such a frame through its log.
 const GAP_LIMIT: Duration = Duration::from_secs(5);
 
 #[derive(Debug)]
 pub struct Stock {
-    profile: Profile,
+    pub(super) halves: Halves,
+    /// The peer has only been silent, so it may yet turn out to be ours.
+    presumed: bool,
     allowance: Allowance,
     grants: Grants,
+    /// Bytes of a body that the gateway has not reported as passed.
+    unpassed: u64,
+    joiner: Joiner,
     last_seq: u32,
     numbers_frames: bool,
     repeats_zero: bool,
@@ -23,75 +30,180 @@ pub struct Stock {
 }
 
 impl Stock {
-    pub fn new(profile: Profile) -> Self {
-        let grants = match (profile.carrier, profile.role) {
+    pub(super) fn new(mut halves: Halves, now: Instant) -> Self {
+        let grants = match (halves.profile.carrier, halves.profile.role) {
             (Carrier::Datagrams, _) => Grants::for_datagrams(),
             (_, Role::Server) => Grants::for_any_sdk(),
             (_, Role::Caller) => Grants::in_bytes(),
         };
-        let allowance = Allowance::default();
-        Self { profile, allowance, grants, last_seq: 0, numbers_frames: false, repeats_zero: false, gap_deadline: None }
-    }
-
-    pub fn sendable(&self) -> usize {
-        match self.profile.carrier {
-            Carrier::Stream => self.allowance.available().min(STOCK_CHUNK as u64) as usize,
-            Carrier::Http | Carrier::Datagrams => STOCK_CHUNK,
+        let mut allowance = Allowance::default();
+        allowance.spend(halves.sender.sent_bytes());
+        halves.sender.forget();
+        Self {
+            halves,
+            presumed: false,
+            allowance,
+            grants,
+            unpassed: 0,
+            joiner: Joiner::new(now),
+            last_seq: 0,
+            numbers_frames: false,
+            repeats_zero: false,
+            gap_deadline: None,
         }
     }
 
-    pub fn spend(&mut self, bytes: usize) {
-        self.allowance.spend(bytes);
+    pub(super) fn presumed(halves: Halves, now: Instant) -> Self {
+        Self { presumed: true, ..Self::new(halves, now) }
     }
 
-    pub fn add_credits(&mut self, credits: u32) {
+    pub(super) fn is_presumed(&self) -> bool {
+        self.presumed
+    }
+
+    pub(super) fn prove(&mut self) {
+        self.presumed = false;
+    }
+
+    pub(super) fn waiting_bytes(&self) -> usize {
+        self.joiner.waiting_bytes()
+    }
+
+    pub(super) fn has_sent_all(&self) -> bool {
+        self.joiner.deadline().is_none()
+    }
+
+    pub(super) fn hold(&mut self, until: Instant) {
+        self.joiner.hold(until);
+    }
+
+    pub(super) fn sendable(&self, room: Room) -> usize {
+        let profile = self.halves.profile;
+        let frame = STOCK_CHUNK.min(room.share).saturating_sub(self.joiner.waiting_bytes());
+        match profile.carrier {
+            Carrier::Stream => self.allowance.available().min(frame as u64) as usize,
+            Carrier::Http if profile.paced && self.unpassed >= PACED_WINDOW as u64 => 0,
+            Carrier::Http | Carrier::Datagrams => frame,
+        }
+    }
+
+    pub(super) fn write(&mut self, segment: Segment, now: Instant) {
+        // An empty frame is how stock peers keep a pin alive.
+        if segment.data.is_empty() && !segment.end {
+            return;
+        }
+        self.allowance.spend(segment.data.len() as u64);
+        self.unpassed += segment.data.len() as u64;
+        if let Some(ready) = self.joiner.offer(segment, now) {
+            self.send(ready, now);
+        }
+    }
+
+    pub(super) fn flush(&mut self, now: Instant) {
+        if let Some(joined) = self.joiner.take() {
+            self.send(joined, now);
+        }
+    }
+
+    pub(super) fn discard_waiting(&mut self) {
+        self.joiner.take();
+    }
+
+    fn send(&mut self, mut segment: Segment, now: Instant) {
+        let profile = self.halves.profile;
+        // SDKs end a tunnel with an empty frame, and expect the same.
+        if profile.carrier == Carrier::Stream && segment.end && !segment.data.is_empty() {
+            self.send(Segment::of(std::mem::take(&mut segment.data)), now);
+        }
+        if profile.lossy && profile.carrier != Carrier::Datagrams {
+            self.joiner.count_frame(now);
+        }
+        let number = self.halves.sender.push(&segment);
+        self.halves.last_frame = now;
+        self.halves.emit_data(number, segment, None);
+    }
+
+    pub(super) fn on_credits(&mut self, credits: u32) {
         self.allowance.add(credits);
     }
 
-    pub fn consume(&mut self, segment: &Segment) {
-        self.grants.consume(segment.data.len());
+    pub(super) fn on_passed(&mut self, bytes: u64) {
+        self.unpassed = self.unpassed.saturating_sub(bytes);
     }
 
-    pub fn next_grant(&mut self) -> Option<u32> {
-        if self.profile.carrier == Carrier::Http { None } else { self.grants.next() }
+    pub(super) fn read(&mut self) -> Option<Segment> {
+        loop {
+            let segment = self.halves.receiver.pop()?;
+            self.grants.consume(segment.data.len());
+            self.grant();
+            if !segment.data.is_empty() || segment.end {
+                return Some(segment);
+            }
+        }
     }
 
-    pub fn last_seq(&self) -> u32 {
-        self.last_seq
+    /// Sends the credit that is due. HTTP has none.
+    fn grant(&mut self) {
+        if self.halves.profile.carrier == Carrier::Http {
+            return;
+        }
+        while let Some(credits) = self.grants.next() {
+            self.halves.outputs.push_back(Output::Credits { credits, ack_seq: self.last_seq });
+        }
     }
 
-    pub fn gap_deadline(&self) -> Option<Instant> {
-        self.gap_deadline
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        [self.gap_deadline, self.joiner.deadline(), self.halves.keepalive_at()].into_iter().flatten().min()
+    }
+
+    pub(super) fn on_time(&mut self, now: Instant) -> Result<(), Broken> {
+        if is_due(self.gap_deadline, now) {
+            return Err(Broken::Gap(self.halves.receiver.received()));
+        }
+        if is_due(self.joiner.deadline(), now) {
+            self.flush(now);
+        }
+        if is_due(self.halves.keepalive_at(), now) {
+            self.halves.last_frame = now;
+            if self.takes_empty_frames() {
+                self.send(Segment::default(), now);
+            }
+        }
+        Ok(())
     }
 
     /// Whether an empty frame is harmless. It would be a datagram, or a write to a socket that is shut.
-    pub fn takes_empty_frames(&self, after_end: bool) -> bool {
-        match self.profile.carrier {
+    fn takes_empty_frames(&self) -> bool {
+        match self.halves.profile.carrier {
             Carrier::Http => true,
-            Carrier::Stream => !after_end || self.profile.role == Role::Server,
+            Carrier::Stream => !self.halves.sender.has_ended() || self.halves.profile.role == Role::Server,
             Carrier::Datagrams => false,
         }
     }
 
-    pub fn receive(
-        &mut self,
-        receiver: &mut Receiver,
-        seq: u32,
-        segment: Segment,
-        room: Room,
-        now: Instant,
-    ) -> Result<(), Broken> {
-        let (number, before) = (self.number(receiver, seq, &segment)?, receiver.received());
+    pub(super) fn on_data(&mut self, seq: u32, segment: Segment, room: Room, now: Instant) -> Result<(), Broken> {
+        let number = self.number(seq, &segment)?;
+        let Halves { profile, receiver, .. } = &self.halves;
         if receiver.is_complete() || number.is_some_and(|number| !receiver.wants(number)) {
             return Ok(());
         }
         self.last_seq = seq;
         self.grants.receive(segment.data.len());
-        if segment.weight() > room.free || receiver.weight() + segment.weight() > self.profile.stock_share {
-            self.consume(&segment);
+        if segment.weight() <= room.free && receiver.weight() + segment.weight() <= profile.stock_share {
+            self.keep(number, segment, now)?;
+        } else if profile.carrier == Carrier::Datagrams {
             // A datagram may be lost, as on any network.
-            return if self.profile.carrier == Carrier::Datagrams { Ok(()) } else { Err(Broken::Overflow) };
+            self.grants.consume(segment.data.len());
+        } else {
+            return Err(Broken::Overflow);
         }
+        self.grant();
+        Ok(())
+    }
+
+    fn keep(&mut self, number: Option<u64>, segment: Segment, now: Instant) -> Result<(), Broken> {
+        let receiver = &mut self.halves.receiver;
+        let before = receiver.received();
         match number {
             Some(number) => receiver.insert(number, segment),
             None if receiver.has_gap() => return Err(Broken::Gap(before)),
@@ -105,8 +217,9 @@ impl Stock {
     /// The frame's place, or `None` if it has none and simply follows the last.
     ///
     /// Callers number tunnel data from 0 and terminators from 1, but TypeScript leaves every frame at 0.
-    fn number(&mut self, receiver: &Receiver, seq: u32, segment: &Segment) -> Result<Option<u64>, Broken> {
-        let first = match (self.profile.carrier, self.profile.role) {
+    fn number(&mut self, seq: u32, segment: &Segment) -> Result<Option<u64>, Broken> {
+        let Halves { profile, receiver, .. } = &self.halves;
+        let first = match (profile.carrier, profile.role) {
             (Carrier::Datagrams, _) => return Ok(None),
             (Carrier::Http, _) => 0,
             (Carrier::Stream, Role::Caller) if seq == 0 => return Ok(None),

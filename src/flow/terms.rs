@@ -1,9 +1,25 @@
 //! What goes into a flow, and what comes out.
 
-use bytes::Bytes;
+use std::time::Duration;
 
-use super::deadlines::SILENCE_LIMIT;
+use bytes::Bytes;
+use tokio::time::Instant;
+
 use crate::wire::ext::Control;
+
+/// The most data in one frame between our sidecars. With its envelope it fits one HTTP/2 frame.
+pub const CHUNK: usize = 254 << 10;
+/// The most data in one frame to a stock peer, and in an inline body.
+pub const STOCK_CHUNK: usize = 256 << 10;
+/// What may be sent before the peer has named a limit.
+pub const INITIAL_WINDOW: usize = 512 << 10;
+/// Aether forgets a request after 60 s without a frame.
+pub const KEEPALIVE: Duration = Duration::from_secs(20);
+pub const SILENCE_LIMIT: Duration = Duration::from_secs(90);
+
+pub fn is_due(at: Option<Instant>, now: Instant) -> bool {
+    at.is_some_and(|at| at <= now)
+}
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Peer {
@@ -31,6 +47,8 @@ pub struct Profile {
     pub role: Role,
     /// The gateway may drop frames, and forgets quiet tunnels.
     pub lossy: bool,
+    /// The gateway reports how much of a body has left for a stock peer.
+    pub paced: bool,
     /// The most to hold for a peer that cannot be slowed down.
     pub stock_share: usize,
 }
@@ -42,6 +60,8 @@ pub struct Room {
     pub free: usize,
     /// The streams that are sending bulk, this one included.
     pub bulk_senders: usize,
+    /// Much of this stream's data still waits for the link's writer.
+    pub congested: bool,
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -84,6 +104,8 @@ pub enum Output {
     },
     /// Send the response head again.
     Head,
+    /// The data before this was a repeat.
+    Resent,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, thiserror::Error)]

@@ -9,14 +9,14 @@ use tokio::time::Instant;
 use crate::flow::{Broken, CHUNK, Carrier, Flow, Peer, Profile, Role, Room, Segment};
 use crate::wire::ext::Control;
 
-const ROOM: Room = Room { share: 256 << 10, free: 64 << 20, bulk_senders: 1 };
+const ROOM: Room = Room { share: 256 << 10, free: 64 << 20, bulk_senders: 1, congested: false };
 
 /// Whatever arrives, buffers stay bounded and no timer spins. Numbered data is read in order, once, up to its end.
 pub fn flow(input: &[u8]) {
     let mut script = Script(input);
     let carrier = [Carrier::Http, Carrier::Stream, Carrier::Datagrams][usize::from(script.byte() % 3)];
     let role = if script.flag() { Role::Caller } else { Role::Server };
-    let profile = Profile { carrier, role, lossy: script.flag(), stock_share: ROOM.share };
+    let profile = Profile { carrier, role, lossy: script.flag(), paced: script.flag(), stock_share: ROOM.share };
     // A server knows from the head what its peer is.
     let peers = if role == Role::Caller { 3 } else { 2 };
     let peer = [Peer::Ours, Peer::Stock, Peer::Unknown][usize::from(script.byte() % peers)];
@@ -26,7 +26,7 @@ pub fn flow(input: &[u8]) {
         _ => (peer == Peer::Ours).then_some(1),
     };
     let now = Instant::now();
-    let mut run = Run { flow: Flow::new(profile, peer, now), now, next, ended: false };
+    let mut run = Run { flow: Flow::new(profile, peer, now), role, now, next, ended: false, wrote_end: false };
     while !script.0.is_empty() && run.step(&mut script).is_ok() {
         assert!(run.flow.weight() <= 2 * (ROOM.share + 2 * CHUNK), "it holds {} bytes", run.flow.weight());
         while run.flow.next_output().is_some() {}
@@ -35,10 +35,12 @@ pub fn flow(input: &[u8]) {
 
 struct Run {
     flow: Flow,
+    role: Role,
     now: Instant,
     /// The number of the next frame to be read, where frames are sure to be numbered.
     next: Option<u32>,
     ended: bool,
+    wrote_end: bool,
 }
 
 impl Run {
@@ -54,15 +56,19 @@ impl Run {
                 flow.on_data(seq, segment, script.flag().then(|| script.control()).as_ref(), ROOM, *now)?;
             }
             2 => flow.on_control(&script.control(), ROOM, *now)?,
-            3 => flow.on_credits(script.0.try_get_u32().unwrap_or_default()),
+            3 => flow.on_credits(script.0.try_get_u32().unwrap_or_default(), *now),
             4 => flow.on_close()?,
             5 => self.read(),
-            6 if !flow.has_ended() && flow.sendable(ROOM) > 0 => {
+            6 if !self.wrote_end && flow.sendable(ROOM) > 0 => {
                 let data = Bytes::from(vec![0; script.length().min(flow.sendable(ROOM))]);
-                flow.write(Segment { end: script.flag(), ..Segment::of(data) }, ROOM, *now);
+                self.wrote_end = script.flag();
+                flow.write(Segment { end: self.wrote_end, ..Segment::of(data) }, ROOM, *now);
             }
-            7 if flow.profile().role == Role::Caller => flow.head_received(*now),
-            7 => flow.head_sent(*now),
+            7 => match flow.ours() {
+                Some(ours) if self.role == Role::Caller => ours.head_received(*now),
+                Some(ours) => ours.head_sent(*now),
+                None => flow.on_passed(script.length() as u64),
+            },
             _ => {
                 *now += Duration::from_millis(u64::from(script.byte()).pow(2));
                 flow.on_time(ROOM, *now)?;

@@ -2,6 +2,7 @@
 
 mod budget;
 mod depths;
+mod holders;
 mod lobby;
 mod metered;
 mod places;
@@ -13,6 +14,7 @@ mod slots;
 
 pub use budget::{Budget, Charge};
 pub use depths::Depths;
+pub use holders::{Holder, Holders, Holding, Parties};
 pub use lobby::{Capacity, Lobby, Seat};
 pub use metered::{Meter, Metered};
 pub use places::{Place, Places};

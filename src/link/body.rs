@@ -10,7 +10,7 @@ use bytes::Bytes;
 use http::HeaderName;
 use http_body::{Body, Frame, SizeHint};
 
-use super::Stream;
+use super::stream::Stream;
 use crate::failure::{Failure, FailureKind, with_causes};
 use crate::flow::{Peer, Segment};
 use crate::limits::{Charge, MAX_HEAD_BYTES};
@@ -50,13 +50,18 @@ impl StreamBody {
             *remaining = fitting
                 .ok_or_else(|| FailureKind::DecodeFailed.because("the body does not match its Content-Length"))?;
         }
-        (self.ended, self.trailers) = (segment.end, segment.trailers);
+        self.ended = segment.end;
+        self.trailers = segment.trailers;
         Ok(match (self.ended, self.remaining) {
             (false, Some(0)) => {
+                self.stream.keep_in_hand(segment.data.len());
                 self.last_bytes = segment.data;
                 Bytes::new()
             }
-            (true, _) if segment.data.is_empty() => std::mem::take(&mut self.last_bytes),
+            (true, _) if segment.data.is_empty() => {
+                self.stream.keep_in_hand(0);
+                std::mem::take(&mut self.last_bytes)
+            }
             _ => segment.data,
         })
     }
@@ -84,7 +89,10 @@ impl Body for StreamBody {
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
         let next = ready!(self.poll_next(cx));
-        Poll::Ready(next.inspect_err(|failure| drop(self.stream.end(Err(failure.clone())))).transpose())
+        if let Err(failure) = &next {
+            let _ = self.stream.end(Err(failure.clone()));
+        }
+        Poll::Ready(next.transpose())
     }
 
     fn is_end_stream(&self) -> bool {
@@ -96,19 +104,19 @@ impl Body for StreamBody {
     }
 }
 
+/// A body that a client or a backend sends.
+pub trait Source: Body<Data = Bytes, Error: Error + 'static> + Unpin {}
+
+impl<B: Body<Data = Bytes, Error: Error + 'static> + Unpin> Source for B {}
+
 /// Why a body has failed. A failure of our own stays as it is.
 pub fn cut_short(error: &(dyn Error + 'static)) -> Failure {
-    match error.downcast_ref::<Failure>() {
-        Some(failure) => failure.clone(),
-        None => FailureKind::UpstreamReset.because(format!("the body was cut short: {}", with_causes(error))),
-    }
+    let cut = || FailureKind::UpstreamReset.because(format!("the body was cut short: {}", with_causes(error)));
+    error.downcast_ref::<Failure>().cloned().unwrap_or_else(cut)
 }
 
 /// The next piece of a body.
-pub fn poll_segment<B>(body: &mut B, cx: &mut Context<'_>) -> Poll<Result<Segment, Failure>>
-where
-    B: Body<Data = Bytes, Error: Error + 'static> + Unpin,
-{
+pub fn poll_segment(body: &mut impl Source, cx: &mut Context<'_>) -> Poll<Result<Segment, Failure>> {
     let frame = ready!(Pin::new(&mut *body).poll_frame(cx)).transpose().map_err(|error| cut_short(&error))?;
     Poll::Ready(Ok(match frame.map(Frame::into_data) {
         None => Segment::last(Bytes::new()),
@@ -128,7 +136,7 @@ pub async fn send_body(
     stream: &Stream,
     start: Vec<Segment>,
     mut held: Charge,
-    body: &mut (impl Body<Data = Bytes, Error: Error + 'static> + Unpin),
+    body: &mut impl Source,
     max_bytes: u64,
 ) -> Result<(), Failure> {
     let (mut start, mut allowance) = (start.into_iter(), max_bytes);

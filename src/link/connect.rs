@@ -10,9 +10,12 @@ use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::connection::{Connection, History, explain};
+use super::core::Link;
 use super::dialler::{DialError, Dialled, Frames, Outlook, Route, Settings};
+use super::dispatch::Handler;
+use super::outbox::Outbox;
 use super::retry::Retries;
-use super::{Handler, Link, Outbox, Session};
+use crate::exchange::Session;
 use crate::observe::{LinkState, Observer};
 use crate::wire::channel::Channel;
 use crate::wire::{Kind, pb};
@@ -59,7 +62,7 @@ impl Supervisor {
                 history = History { session_id: history.session_id, ..History::default() };
             }
             let ending = self.attempt(&current, &mut history).await;
-            let lasted = self.link.session().map(|session| session.since.elapsed());
+            let lasted = history.acknowledged_at.take().map(|at| at.elapsed());
             let is_routine = matches!(ending, Ending::HandedOver) && lasted >= Some(SHORTEST_TERM);
             let DialError { reason, outlook } = match ending {
                 Ending::HandedOver => Outlook::Passing.because("the gateway asked for a new connection (GOAWAY)"),
@@ -83,7 +86,7 @@ impl Supervisor {
 
     /// Connects once, and reads until the stream ends or is no longer wanted.
     async fn attempt(&self, settings: &Settings, history: &mut History) -> Ending {
-        let outbox = Arc::new(Outbox::new(&self.link.budget));
+        let outbox = self.link.begin_attempt();
         tokio::select! {
             ending = self.converse(settings, &outbox, history) => ending,
             () = self.close_when_unwanted(settings, &outbox) => {
@@ -125,6 +128,8 @@ impl Supervisor {
         let error = tokio::select! {
             biased;
             error = reading => error,
+            // A guest's identity is made up, and no message would find it.
+            reason = self.link.deafness(), if !settings.guest => reason.into(),
             () = self.hand_over(channel.as_ref(), outbox, &mut history.spare, &mut is_handed_over) => {
                 return Ending::HandedOver;
             }
@@ -150,6 +155,7 @@ impl Supervisor {
         let ack = self.read_until_ack(&mut connection.frames, settings, &connection.topic, history.has_worked).await?;
         history.session_id.clone_from(&ack.session_id);
         history.has_worked = true;
+        history.acknowledged_at = Some(Instant::now());
         self.acknowledged(ack, &connection);
         Ok(connection)
     }
@@ -172,6 +178,7 @@ impl Supervisor {
                 }
                 _ => self.link.dispatch(frame, &*self.handler),
             }
+            self.link.keep_pace().await?;
             // A burst of frames must not keep their readers from running.
             tokio::task::coop::consume_budget().await;
         }
@@ -180,15 +187,10 @@ impl Supervisor {
 
     fn acknowledged(&self, ack: pb::ConnectionAck, connection: &Connection) {
         let promises = ack.promises.unwrap_or_default();
-        let topic = if promises.topic.is_empty() { connection.topic.clone() } else { promises.topic };
+        let topic = if promises.topic.is_empty() { connection.topic.clone() } else { promises.topic.clone() };
         let gateway = connection.address.clone();
         tracing::info!(identity = topic, gateway, "connected to the gateway");
-        self.link.went_up(Session {
-            topic: topic.clone(),
-            stamps: promises.stamps,
-            lossy: !promises.lossless,
-            since: Instant::now(),
-        });
+        self.link.went_up(Session::new(topic.clone(), &promises));
         self.observer.set_link(LinkState::Up { topic, gateway, server_version: ack.server_version });
     }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{StreamExt, future, stream};
+use tokio::time::Instant;
 use tonic::{Code, Status};
 
 use super::dialler::{DialError, Dialled, Frames, Outlook, Route, Settings};
@@ -23,6 +24,7 @@ pub struct History {
     pub session_id: String,
     /// The present settings have led to a session.
     pub has_worked: bool,
+    pub acknowledged_at: Option<Instant>,
     pub ping_interval: Duration,
     /// A connection that was made while the last one was going away.
     pub spare: Option<Dialled>,
@@ -30,7 +32,13 @@ pub struct History {
 
 impl Default for History {
     fn default() -> Self {
-        Self { session_id: String::new(), has_worked: false, ping_interval: PING_INTERVAL, spare: None }
+        Self {
+            session_id: String::new(),
+            has_worked: false,
+            acknowledged_at: None,
+            ping_interval: PING_INTERVAL,
+            spare: None,
+        }
     }
 }
 
@@ -117,6 +125,7 @@ fn init(settings: &Settings, session_id: &str) -> pb::InitConnection {
         client_version: env!("CARGO_PKG_VERSION").into(),
         client_sdk: env!("CARGO_PKG_NAME").into(),
         guest,
+        abilities: Some(ext::Abilities { paced: true }),
         ..Default::default()
     }
 }

@@ -1,66 +1,37 @@
 //! Starts exchanges: as the caller, and as the terminator.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use tokio::time::Instant;
 
-use super::exchange::Exchange;
-use super::resume::Resumption;
-use super::{Link, Opening, Stream};
+use super::core::Link;
+use super::dispatch::Opening;
+use super::driver::Driver;
+use super::stream::Stream;
+use super::table::Resumable;
+use super::timers::Alarm;
+use crate::exchange::{Exchange, HEAD_START, Moment, ResumeKey, Session};
 use crate::failure::{Failure, FailureKind};
-use crate::flow::{Carrier, Flow, Peer, Profile, Role};
+use crate::flow::Carrier;
 use crate::limits::lock;
-use crate::wire::pb::tunnel_open::Protocol;
-use crate::wire::{Frame, Kind, VERSION, ext, pb, unix_ms};
+use crate::wire::{Direction, Frame, Kind, VERSION, as_millis, ext, pb, unix_ms};
 
-/// How long a head has the gateway to itself, unless it is answered sooner. A stock terminator drops data that
-/// passes its head, and says nothing until its backend does.
-const HEAD_START: Duration = Duration::from_millis(250);
-/// How long a terminator may hope to answer with the response itself. Behind a lossy gateway callers wait on it.
-const PROMPT_WHEN_LOSSY: Duration = Duration::from_millis(20);
-const PROMPT: Duration = Duration::from_millis(200);
-/// A backlog is judged by two clocks, so it is given this much for the difference between them.
-const CLOCK_ALLOWANCE: Duration = Duration::from_secs(5);
-/// The TypeScript SDK may have 4 MiB in flight, and raw callers more.
-const STOCK_TUNNEL_SHARE: usize = 16 << 20;
-const DATAGRAM_SHARE: usize = 1 << 20;
-
-fn offer(base: Option<ext::Offer>, timeout: Duration) -> Option<ext::Offer> {
-    Some(ext::Offer {
-        version: VERSION,
-        deadline_unix_ms: unix_ms(SystemTime::now() + timeout),
-        ..base.unwrap_or_default()
-    })
-}
-
-impl Opening {
-    /// Refuses what a caller gave up on while it waited for us in the gateway's log.
-    pub fn check_fresh(&self, offer: Option<&ext::Offer>) -> Result<(), Failure> {
-        let deadline = offer.map_or(0, |offer| offer.deadline_unix_ms);
-        if self.in_backlog && deadline > 0 && deadline < unix_ms(SystemTime::now() - CLOCK_ALLOWANCE) {
-            return Err(FailureKind::Timeout.because("not run: it was past its deadline when the gateway replayed it"));
-        }
-        Ok(())
-    }
-
-    pub fn is_stamped(&self) -> bool {
-        self.session.as_ref().is_some_and(|session| session.stamps)
-    }
-
-    fn is_lossy(&self) -> bool {
-        self.session.as_ref().is_none_or(|session| session.lossy)
-    }
+fn dated(offer: ext::Offer, timeout: Duration) -> Option<ext::Offer> {
+    let sent_unix_ms = unix_ms(SystemTime::now());
+    let deadline_unix_ms = sent_unix_ms.saturating_add(as_millis(timeout));
+    Some(ext::Offer { version: VERSION, sent_unix_ms, deadline_unix_ms, ..offer })
 }
 
 impl Link {
     /// Sends a request head, once the link is up and has room for it. It fills in the id and the offer.
     pub async fn call(self: &Arc<Self>, mut head: pb::ProxyHttpRequest, body: Bytes) -> Result<Stream, Failure> {
         let timeout = Duration::from_millis(head.timeout_ms.unsigned_abs());
-        self.start(Carrier::Http, timeout, |id| {
-            (head.request_id, head.offer) = (id, offer(head.offer.take(), timeout));
-            (Frame::new(Kind::HttpRequest, &head).with_data(body), None)
+        self.start(timeout, |session, now| {
+            head.request_id = self.mint_id();
+            head.offer = dated(head.offer.take().unwrap_or_default(), timeout);
+            Exchange::call(head, body, session, self.budget.total() / 2, now)
         })
         .await
     }
@@ -72,20 +43,19 @@ impl Link {
         timeout: Duration,
         grace: Duration,
     ) -> Result<Stream, Failure> {
-        self.start(carrier(&open), timeout, |id| {
+        self.start(timeout, |session, now| {
             let resume_token = Bytes::copy_from_slice(&crate::identity::random::<16>());
-            (open.tunnel_id, open.offer) =
-                (id, offer(Some(ext::Offer { resume_token, ..Default::default() }), timeout));
-            (Frame::new(Kind::TunnelOpen, &open), Some(Resumption::calling(&open, grace)))
+            open.tunnel_id = self.mint_id();
+            open.offer = dated(ext::Offer { resume_token, closes: true, ..Default::default() }, timeout);
+            Exchange::open(open, session, grace, now)
         })
         .await
     }
 
     async fn start(
         self: &Arc<Self>,
-        carrier: Carrier,
         timeout: Duration,
-        first_frame: impl FnOnce(String) -> (Frame, Option<Box<Resumption>>),
+        begin: impl FnOnce(&Session, Instant) -> Result<Exchange, Failure>,
     ) -> Result<Stream, Failure> {
         let mut session = self.up().await?;
         let mut slot = None;
@@ -94,78 +64,73 @@ impl Link {
             slot = Box::pin(tokio::time::timeout(timeout, self.pacing.head_slot())).await.map_err(busy)?;
             session = self.up().await?;
         }
-        let (id, now) = (self.mint_id(), Instant::now());
-        let (frame, tunnel) = first_frame(id.clone());
-        let profile =
-            Profile { carrier, role: Role::Caller, lossy: session.lossy, stock_share: self.stock_share(carrier) };
-        let mut flow = Flow::new(profile, Peer::Unknown, now);
-        if session.lossy {
-            flow.hold(now + HEAD_START);
+        let now = Instant::now();
+        let driver = Driver::new(self, begin(&session, now)?);
+        driver.look(|state| state.slots.head = slot.map(|slot| (slot, now + HEAD_START)));
+        let stream = self.attach(&driver, &session, now);
+        // On another thread, the link may have gone down before it could know of this exchange.
+        if !self.session().is_some_and(|current| Arc::ptr_eq(&current, &session)) {
+            let _ = stream.end(Err(FailureKind::Unavailable.because("the link to the gateway was lost")));
         }
-        let exchange = Exchange::new(self, id.clone(), flow, tunnel, now);
-        let stream = Stream::new(exchange.clone());
-        self.claim_quietly(&id, exchange.clone());
-        exchange.handle(|state| {
-            state.head_slot = slot.map(|slot| (slot, now + HEAD_START));
-            state.sent_bytes = frame.data.len() as u64;
-            // On another thread, the link may have gone down before it could know of this exchange.
-            if !self.session().is_some_and(|current| Arc::ptr_eq(&current, &session)) {
-                return Err(FailureKind::Unavailable.because("the link to the gateway was lost"));
-            }
-            self.send(Some(&exchange.lane), frame)
-        });
         Ok(stream)
     }
 
     /// Takes on a request. A stock caller's upload has no flow control, so up to `max_body` of it may be held.
     pub fn accept_request(self: &Arc<Self>, opening: &Opening, head: &pb::ProxyHttpRequest, max_body: u64) -> Stream {
         let stock_share = usize::try_from(max_body).unwrap_or(usize::MAX).saturating_add(1 << 20);
-        let profile = Profile { carrier: Carrier::Http, role: Role::Server, lossy: opening.is_lossy(), stock_share };
-        self.accept(&head.request_id, profile, head.offer.is_some(), head.body_chunked, None)
+        let at = Moment { now: Instant::now(), room: self.room() };
+        let driver = Driver::new(self, Exchange::serve_request(head, &opening.session, stock_share, at));
+        self.attach(&driver, &opening.session, at.now)
     }
 
     pub fn accept_tunnel(self: &Arc<Self>, opening: &Opening, open: &pb::TunnelOpen, grace: Duration) -> Stream {
-        let carrier = carrier(open);
-        let profile =
-            Profile { carrier, role: Role::Server, lossy: opening.is_lossy(), stock_share: self.stock_share(carrier) };
-        let tunnel = Resumption::serving(open, opening.is_stamped(), grace);
-        self.accept(&open.tunnel_id, profile, open.offer.is_some(), false, Some(tunnel))
+        let (session, now) = (&opening.session, Instant::now());
+        let key = ResumeKey::of(open, session);
+        let driver = Driver::new(self, Exchange::serve_tunnel(open, session, key.is_some().then_some(grace), now));
+        let tunnel = Arc::downgrade(&driver) as Weak<dyn Resumable>;
+        let key = key.filter(|key| lock(&self.table).switchboard.allow_resume(key.clone(), tunnel));
+        driver.look(|state| state.resume_key = key.map(Box::new));
+        self.attach(&driver, session, now)
     }
 
-    fn accept(
-        self: &Arc<Self>,
-        id: &str,
-        profile: Profile,
-        ours: bool,
-        uploading: bool,
-        tunnel: Option<Box<Resumption>>,
-    ) -> Stream {
-        let now = Instant::now();
-        let mut flow = Flow::new(profile, if ours { Peer::Ours } else { Peer::Stock }, now);
-        if ours {
-            let prompt = if profile.lossy { PROMPT_WHEN_LOSSY } else { PROMPT };
-            flow.speak_by(if uploading { now } else { now + prompt });
-            flow.settle(self.room(), now);
-        }
-        let token = tunnel.as_ref().map(|tunnel| tunnel.token.clone()).filter(|token| !token.is_empty());
-        let exchange = Exchange::new(self, id.into(), flow, tunnel, now);
-        if let Some(token) = token {
-            lock(&self.table).resumable.entry(token).or_insert_with(|| Arc::downgrade(&exchange));
-        }
-        exchange.settle(&mut lock(&exchange.state));
-        self.claim(id, exchange.clone());
-        Stream::new(exchange)
+    /// Claims the exchange's id, and only then lets its first frame go.
+    fn attach(&self, driver: &Arc<Driver>, session: &Session, now: Instant) -> Stream {
+        driver.change(|state| {
+            if state.exchange.profile().carrier != Carrier::Http {
+                state.slots.tunnel = self.tunnels.take(usize::MAX);
+            }
+            let early = lock(&self.table).claim(state.exchange.id(), driver.clone());
+            for frame in early {
+                state.exchange.on_frame(frame, driver.moment());
+            }
+            if state.exchange.is_simple() {
+                self.timers.ring_in_turn(now + session.first_look(), Arc::downgrade(driver) as Weak<dyn Alarm>);
+            }
+        });
+        Stream::new(driver.clone())
     }
 
-    fn stock_share(&self, carrier: Carrier) -> usize {
-        match carrier {
-            Carrier::Http => self.budget.total() / 2,
-            Carrier::Stream => STOCK_TUNNEL_SHARE,
-            Carrier::Datagrams => DATAGRAM_SHARE,
+    /// Fails an opening that nobody has claimed.
+    pub fn refuse(self: &Arc<Self>, opening: &Opening, failure: &Failure) {
+        let frame = &opening.frame;
+        if let Some(open) = open_for_caller_to_close(opening) {
+            let _ = self.accept_tunnel(opening, &open, Duration::ZERO).end(Err(failure.clone()));
+            return;
+        }
+        lock(&self.table).switchboard.refuse(frame.id());
+        if frame.kind == Kind::HttpRequest {
+            self.push(None, failure.to_response(frame.id()));
+        } else {
+            self.push(None, Frame::new(Kind::TunnelClose, &failure.to_parting(frame.id())));
         }
     }
 }
 
-fn carrier(open: &pb::TunnelOpen) -> Carrier {
-    if open.protocol() == Protocol::Udp { Carrier::Datagrams } else { Carrier::Stream }
+/// Behind Aether even a refusal takes an exchange, since the close is best sent by the caller.
+fn open_for_caller_to_close(opening: &Opening) -> Option<pb::TunnelOpen> {
+    let frame = &opening.frame;
+    if frame.kind != Kind::TunnelOpen || !opening.session.lossy || frame.check(Direction::Up).is_err() {
+        return None;
+    }
+    frame.decode().ok().filter(|open: &pb::TunnelOpen| open.offer.as_ref().is_some_and(|offer| offer.closes))
 }

@@ -21,17 +21,23 @@ const LANE_LIMIT: usize = 256 << 10;
 #[derive(Debug, Default)]
 pub struct Lane {
     waiting: AtomicUsize,
+    in_small: AtomicUsize,
     in_bulk: AtomicUsize,
     waker: AtomicWaker,
 }
 
 impl Lane {
-    /// Ready while the lane may take more data. It wakes one task only.
-    pub fn poll_room(&self, cx: &mut Context<'_>) -> Poll<()> {
-        if self.waiting.load(Relaxed) >= LANE_LIMIT {
+    pub fn is_full(&self) -> bool {
+        self.waiting.load(Relaxed) >= LANE_LIMIT
+    }
+
+    /// Ready while the lane may take more data, and holds less than its `share`. It wakes one task only.
+    pub fn poll_room(&self, share: usize, cx: &mut Context<'_>) -> Poll<()> {
+        let has_room = || self.waiting.load(Relaxed) < LANE_LIMIT.min(share);
+        if !has_room() {
             self.waker.register(cx.waker());
         }
-        if self.waiting.load(Relaxed) < LANE_LIMIT { Poll::Ready(()) } else { Poll::Pending }
+        if has_room() { Poll::Ready(()) } else { Poll::Pending }
     }
 }
 
@@ -42,6 +48,8 @@ struct Queues {
     small: VecDeque<Entry>,
     bulk: VecDeque<Entry>,
     small_run: usize,
+    /// The weight of the frames that have no lane. They are answers, which nothing else holds back.
+    unpaced: usize,
     charge: Charge,
     open: bool,
     writer: Option<Waker>,
@@ -57,6 +65,7 @@ impl Outbox {
             small: VecDeque::new(),
             bulk: VecDeque::new(),
             small_run: 0,
+            unpaced: 0,
             charge: budget.charge(0),
             open: true,
             writer: None,
@@ -77,17 +86,23 @@ impl Outbox {
         }
         let (weight, total) = (frame.weight(), queues.charge.bytes() + frame.weight());
         queues.charge.set(total);
-        if let Some(lane) = lane {
-            lane.waiting.fetch_add(weight, Relaxed);
-        }
         match lane {
             Some(lane) if weight > SMALL || lane.in_bulk.load(Relaxed) > 0 => {
+                lane.waiting.fetch_add(weight, Relaxed);
                 lane.in_bulk.fetch_add(1, Relaxed);
                 queues.bulk.push_back((frame, Some(lane.clone())));
             }
-            _ => queues.small.push_back((frame, lane.cloned())),
+            Some(lane) => {
+                lane.waiting.fetch_add(weight, Relaxed);
+                lane.in_small.fetch_add(1, Relaxed);
+                queues.small.push_back((frame, Some(lane.clone())));
+            }
+            None => {
+                queues.unpaced += weight;
+                queues.small.push_back((frame, None));
+            }
         }
-        queues.writer.take().into_iter().for_each(Waker::wake);
+        queues.wake_writer();
         total
     }
 
@@ -103,8 +118,20 @@ impl Outbox {
 
     /// Ready once no more than `limit` bytes wait.
     pub fn poll_below(&self, limit: usize, cx: &mut Context<'_>) -> Poll<()> {
+        self.poll_until(cx, |queues| queues.charge.bytes() <= limit)
+    }
+
+    pub fn unpaced_weight(&self) -> usize {
+        lock(&self.0).unpaced
+    }
+
+    pub fn poll_unpaced_below(&self, limit: usize, cx: &mut Context<'_>) -> Poll<()> {
+        self.poll_until(cx, |queues| queues.unpaced <= limit)
+    }
+
+    fn poll_until(&self, cx: &mut Context<'_>, holds: impl FnOnce(&Queues) -> bool) -> Poll<()> {
         let mut queues = lock(&self.0);
-        if queues.charge.bytes() <= limit {
+        if holds(&queues) {
             return Poll::Ready(());
         }
         if !queues.pushers.iter().any(|waker| waker.will_wake(cx.waker())) {
@@ -117,7 +144,7 @@ impl Outbox {
     pub fn close(&self) {
         let mut queues = lock(&self.0);
         queues.open = false;
-        queues.writer.take().into_iter().for_each(Waker::wake);
+        queues.wake_writer();
     }
 
     /// Closes it and discards what waits.
@@ -129,23 +156,33 @@ impl Outbox {
 }
 
 impl Queues {
+    fn wake_writer(&mut self) {
+        if let Some(writer) = self.writer.take() {
+            writer.wake();
+        }
+    }
+
     fn pop(&mut self) -> Option<Frame> {
         // A lane's small frames are always older than its bulk ones, so bulk may not pass a small frame of its own.
-        let bulk_may_go = |(_, lane): &Entry| {
-            let same = |other: &Entry| other.1.as_ref().zip(lane.as_ref()).is_some_and(|(a, b)| Arc::ptr_eq(a, b));
-            self.small.is_empty() || (self.small_run >= SMALL_TURN && !self.small.iter().any(same))
-        };
-        let from_bulk = self.bulk.front().is_some_and(bulk_may_go);
+        let is_first_in_lane = |(_, lane): &Entry| lane.as_ref().is_none_or(|lane| lane.in_small.load(Relaxed) == 0);
+        let is_bulks_turn = self.small.is_empty() || self.small_run >= SMALL_TURN;
+        let from_bulk = is_bulks_turn && self.bulk.front().is_some_and(is_first_in_lane);
         let (frame, lane) = if from_bulk { self.bulk.pop_front() } else { self.small.pop_front() }?;
         let weight = frame.weight();
         self.small_run = if from_bulk || self.bulk.is_empty() { 0 } else { self.small_run + weight };
         self.charge.set(self.charge.bytes() - weight);
-        if let Some(lane) = lane {
-            lane.in_bulk.fetch_sub(from_bulk.into(), Relaxed);
-            lane.waiting.fetch_sub(weight, Relaxed);
-            lane.waker.wake();
+        match lane {
+            Some(lane) => {
+                let count = if from_bulk { &lane.in_bulk } else { &lane.in_small };
+                count.fetch_sub(1, Relaxed);
+                lane.waiting.fetch_sub(weight, Relaxed);
+                lane.waker.wake();
+            }
+            None => self.unpaced -= weight,
         }
-        self.pushers.drain(..).for_each(Waker::wake);
+        for pusher in self.pushers.drain(..) {
+            pusher.wake();
+        }
         Some(frame)
     }
 }

@@ -13,7 +13,7 @@ use futures_util::future::{self, FusedFuture};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::Stream;
+use super::stream::Stream;
 use crate::failure::{Failure, FailureKind};
 use crate::flow::Segment;
 
@@ -66,7 +66,7 @@ pub async fn pump_out(
             let data =
                 if buffer.len() < buffer.capacity() / 2 { Bytes::copy_from_slice(&buffer) } else { buffer.freeze() };
             // Its failure is the stream's, which `splice` watches.
-            drop(stream.send(Segment { end, ..Segment::of(data) }).await);
+            let _ = stream.send(Segment { end, ..Segment::of(data) }).await;
         }
         if end {
             return Ok(());
@@ -78,8 +78,10 @@ pub async fn pump_out(
 pub async fn pump_in(stream: &Stream, mut writer: impl AsyncWrite + Unpin) -> Result<(), Failure> {
     loop {
         let Segment { data, end, .. } = stream.read().await?;
+        stream.keep_in_hand(data.len());
         writer.write_all(&data).await.map_err(|error| broken("write", &error))?;
         drop(data);
+        stream.keep_in_hand(0);
         writer.flush().await.map_err(|error| broken("write", &error))?;
         if !end {
             continue;
@@ -105,26 +107,28 @@ pub async fn splice(
         while !(outward.is_terminated() && inward.is_terminated()) {
             tokio::select! {
                 result = &mut outward, if !outward.is_terminated() => if let Err(failure) = result {
-                    drop(timeout(LAST_WORDS, stream.acknowledged()).await);
+                    let _ = timeout(LAST_WORDS, stream.acknowledged()).await;
                     return Err(failure);
                 },
                 result = &mut inward, if !inward.is_terminated() => if let Err(failure) = result {
                     // The connection may have said something before it broke.
                     if !outward.is_terminated() && stream.outcome().is_none() {
-                        drop(timeout(LAST_WORDS, &mut outward).await);
+                        let _ = timeout(LAST_WORDS, &mut outward).await;
                     }
-                    drop(timeout(LAST_WORDS, stream.acknowledged()).await);
+                    let _ = timeout(LAST_WORDS, stream.acknowledged()).await;
                     return Err(failure);
                 },
                 outcome = stream.closed() => {
                     if !inward.is_terminated() {
                         match outcome {
                             Ok(()) => (&mut inward).await?,
-                            Err(_) => drop(timeout(LAST_WORDS, &mut inward).await),
+                            Err(_) => {
+                                let _ = timeout(LAST_WORDS, &mut inward).await;
+                            }
                         }
                     }
                     if !outward.is_terminated() && outcome.is_ok() {
-                        drop(timeout(LAST_WORDS, &mut outward).await);
+                        let _ = timeout(LAST_WORDS, &mut outward).await;
                     }
                     return outcome;
                 }
@@ -132,12 +136,13 @@ pub async fn splice(
         }
         stream.acknowledged().await?;
         if stream.awaits_close() {
-            drop(timeout(LAST_WORDS, stream.closed()).await);
+            let _ = timeout(LAST_WORDS, stream.closed()).await;
         }
         Ok(())
     };
     let outcome = tokio::select! {
         biased;
+        failure = stream.evicted() => Err(failure),
         outcome = work => outcome,
         failure = idled(stream, idle) => Err(failure),
     };
