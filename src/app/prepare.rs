@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::listeners::{Held, Plan};
 use super::surfaces::Surfaces;
 use crate::config::Config;
+use crate::fleet::{Connector, NodeReport, Reporter};
 use crate::gateway;
-use crate::identity::{Connector, NodeReport, Reporter};
 use crate::observe::AuditFile;
 use crate::terminator;
 
@@ -71,7 +71,7 @@ impl Preparer {
         if self.connector.is_some() && self.current().gateway == config.gateway {
             return Ok(self.connector.clone());
         }
-        Ok(Some(Arc::new(Connector::new(gateway, self.reporter())?)))
+        Ok(Some(Arc::new(Connector::new(gateway, self.reporter())?.succeeding(self.connector.as_deref()))))
     }
 
     /// What an enrolled node says of itself follows each reload.

@@ -92,3 +92,24 @@ impl Keys {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::{Secret, SecretSource};
+
+    #[tokio::test(start_paused = true)]
+    async fn guessing_under_many_identities_holds_up_the_address_but_not_those_that_got_in() {
+        let key = SecretSource::Inline(Secret("sesame".into()));
+        let keys = Keys::new(&[ApiKey { key, identities: TopicRules::new(&["*"]).unwrap() }], None).unwrap();
+        let admits = |host, topic: &str, key| keys.admit([192, 0, 2, host].into(), topic, key).is_ok();
+        assert!(admits(1, "sv::known::one", "sesame"));
+        for guess in 0..FAILURES_PER_SOURCE {
+            assert!(!admits(1, &format!("sv::guess::{guess}"), "wrong"));
+        }
+        assert!(!admits(1, "sv::new::one", "sesame"));
+        assert!(admits(1, "sv::known::one", "sesame") && admits(2, "sv::new::one", "sesame"));
+        tokio::time::advance(FAILURE_WINDOW).await;
+        assert!(admits(1, "sv::new::one", "sesame"));
+    }
+}

@@ -22,6 +22,3 @@ pub use files::{off_thread, read_secret};
 pub use listener::{ClientCa, acceptor};
 pub use throttle::{Tally, source};
 pub use verify::{Expectations, Trust, server_name};
-
-// Until app/prepare.rs takes them from `fleet`.
-pub use crate::fleet::{Connector, NodeReport, Reporter};

@@ -81,7 +81,9 @@ mod tests {
         let mut tally = Tally::new(1, Duration::from_secs(60));
         tally.record(0);
         advance(Duration::from_secs(1)).await;
-        (1..=MAX_KEYS as i32).for_each(|key| tally.record(key));
+        for key in 1..=MAX_KEYS as i32 {
+            tally.record(key);
+        }
         assert_eq!(tally.latest.len(), MAX_KEYS);
         assert!(!tally.is_full(0) && tally.is_full(1));
     }

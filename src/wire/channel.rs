@@ -259,3 +259,31 @@ impl Body for Downward {
 fn unavailable(error: &(dyn std::error::Error + 'static)) -> Status {
     Status::unavailable(crate::failure::with_causes(error))
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::stream;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_server_that_stops_answering_is_given_up_one_interval_and_a_timeout_later() {
+        let (near, far) = tokio::io::duplex(1 << 16);
+        let mut channel = Channel::open(Box::new(near), "http://gateway".into()).await.unwrap();
+        channel.set_ping_interval(PING_INTERVAL * 2);
+        let mut server = h2::server::handshake(far).await.unwrap();
+        let mut call = pin!(channel.call("/call", &[], stream::pending::<Vec<u8>>()));
+        let answer_pings = async {
+            let unanswered_call = server.accept().await;
+            timeout(PING_INTERVAL * 11, server.accept()).await.unwrap_err();
+            unanswered_call
+        };
+        let started = Instant::now();
+        let _held = tokio::select! {
+            _ = &mut call => panic!("it gave up on a server that answers"),
+            held = answer_pings => held,
+        };
+        assert_eq!(call.await.unwrap_err().message(), "a ping went unanswered for 10 s");
+        assert_eq!(started.elapsed(), PING_INTERVAL * 12 + PING_TIMEOUT);
+    }
+}

@@ -1,5 +1,7 @@
 //! From a token to a node that renews itself, and back out again.
 
+mod staying;
+
 use std::fs;
 use std::net::SocketAddr;
 use std::process::Command;
@@ -21,23 +23,24 @@ struct Fleet {
     backend: SocketAddr,
 }
 
+fn gateway_file(listen: &str, cert_ttl_ms: u32, settings: &str) -> String {
+    format!(
+        "
+        embedded_gateway:
+          enabled: true
+          listen: '{listen}'
+          api_keys: [{{key: sesame, identities: ['sv::sdk::*']}}]
+          enrollment: {{state_dir: state, cert_ttl_ms: {cert_ttl_ms}, {settings}}}
+        initiator: {{enabled: true, listen: {{bind: '127.0.0.1:0'}}, target: {{topic: 'sv::db'}}}}
+        "
+    )
+}
+
 impl Fleet {
     fn start(cert_ttl_ms: u32) -> Self {
-        let file = |advertise: &str| {
-            format!(
-                "
-                embedded_gateway:
-                  enabled: true
-                  listen: '127.0.0.1:0'
-                  api_keys: [{{key: sesame, identities: ['sv::sdk::*']}}]
-                  enrollment: {{state_dir: state, cert_ttl_ms: {cert_ttl_ms}, advertise: '{advertise}'}}
-                initiator: {{enabled: true, listen: {{bind: '127.0.0.1:0'}}, target: {{topic: 'sv::db'}}}}
-                "
-            )
-        };
-        let gateway = Sidecar::start(&file(""));
+        let gateway = Sidecar::start(&gateway_file("127.0.0.1:0", cert_ttl_ms, ""));
         let address = gateway.address("embedded_gateway.listen");
-        gateway.reload(&file(&address.to_string()));
+        gateway.reload(&gateway_file("127.0.0.1:0", cert_ttl_ms, &format!("advertise: '{address}'")));
         Self { gateway, address, backend: http::backend(|_| http::ok("hello")) }
     }
 
@@ -106,8 +109,9 @@ fn one_of_twenty_nodes_with_one_token_gets_in() {
     let nodes: Vec<_> = (0..20).map(|_| fleet.spawn(&Folder::new(), &token)).collect();
     let count = |text| nodes.iter().filter(|node| !node.logged(text).is_empty()).count();
     let outcomes = || ["connected to the gateway", "already used", "too many failed"].map(count);
-    wait_until("every outcome", || outcomes().iter().sum::<usize>() == 20);
+    wait_until("every outcome", || outcomes().iter().sum::<usize>() == 20 && count("exiting") >= 5);
     assert_eq!(outcomes(), [1, 5, 14]);
+    assert_eq!(count("exiting"), 5, "a node that is only held up keeps asking");
 }
 
 #[test]
@@ -141,7 +145,7 @@ fn one_session_lasts_through_renewals_a_reload_and_a_rotation() {
     let node = fleet.join();
     let key = || fs::read_to_string(node.folder.path("state/node.pem")).unwrap().lines().nth(4).unwrap().to_owned();
     let (first_key, first_expiry) = (key(), node.metric(EXPIRY, &[]));
-    node.reload(&fleet.node_file("labels: {region: \"e\\eu\"}"));
+    node.reload(&fleet.node_file("labels: {region: \"e\\eu\\x9b\"}"));
     assert_eq!(run(&mut node.command("rotate")).unwrap(), "sv::db::one has a new key.");
     wait_until("two lifetimes", || {
         assert_eq!(fleet.call(), 200);
@@ -149,22 +153,9 @@ fn one_session_lasts_through_renewals_a_reload_and_a_rotation() {
     });
     assert_ne!(key(), first_key);
     assert_eq!(node.logged("connected to the gateway").len(), 1);
-    assert_contains(&run(&mut fleet.gateway.command("nodes")).unwrap(), r"api       region=e\u{1b}u");
+    assert_contains(&run(&mut fleet.gateway.command("nodes")).unwrap(), r"api       region=e\u001bu\u009b");
+    assert_contains(&run(fleet.gateway.command("nodes").arg("--json")).unwrap(), r"e\u001bu\u009b");
     assert_contains(&fleet.gateway.admin("/status").text(), "region");
-}
-
-#[test]
-fn a_node_that_stops_renewing_loses_its_session_and_asks_for_a_token() {
-    let fleet = Fleet::start(2000);
-    let node = fleet.join();
-    node.signal(Signal::STOP);
-    fleet.gateway.wait_log("without being renewed");
-    assert_eq!(fleet.call(), 503);
-    node.signal(Signal::CONT);
-    let folder = node.folder.clone();
-    assert_gives_up(node, "without being renewed; get a new token");
-    assert_gives_up(fleet.spawn(&folder, ""), "without being renewed; get a new token");
-    fleet.spawn(&folder, &fleet.token("15m")).ready();
 }
 
 #[test]

@@ -1,19 +1,13 @@
 //! TLS on the link: each source of a client certificate through a rotation, and words for each failure.
 
+mod spiffe;
+
 use std::net::SocketAddr;
+use std::process::Command;
 
-use bytes::Bytes;
-use prost::Message;
-use tokio::net::{UnixListener, UnixStream};
-use tokio::sync::watch;
-
-use crate::support::grpc::{RUNTIME, init, pb};
+use crate::support::grpc::{init, pb};
 use crate::support::pki::{Ca, Issued, dial_tls};
 use crate::support::{Folder, Sidecar, assert_contains, wait_until};
-
-mod workload {
-    include!(concat!(env!("OUT_DIR"), "/spiffe.workload.rs"));
-}
 
 const HOUR: i64 = 3600;
 const FILES: &str = "ca_file: ca.pem, cert_file: own.crt, key_file: own.key";
@@ -54,14 +48,17 @@ impl Site {
     }
 
     fn client(&self, tls: &str) -> Sidecar {
-        let file = format!(
+        Sidecar::spawn(&self.folder, &self.client_file(tls), |_| {})
+    }
+
+    fn client_file(&self, tls: &str) -> String {
+        format!(
             "
             gateway: {{address: '{}', tls: {{{tls}}}}}
             initiator: {{enabled: true, listen: {{bind: '127.0.0.1:0'}}, target: {{topic: 'sv::api'}}}}
             ",
             self.address
-        );
-        Sidecar::spawn(&self.folder, &file, |_| {})
+        )
     }
 
     /// `provide` hands a certificate to the source that `tls` names.
@@ -96,40 +93,6 @@ fn a_command_is_run_again_before_its_certificate_expires() {
     let site = Site::start();
     let tls = "ca_file: ca.pem, cert_command: [cat, own.key, own.crt]";
     site.check_rotation(tls, 16, |issued| install(&site.folder, "own", issued));
-}
-
-#[test]
-fn the_workload_api_supplies_certificates_and_roots() {
-    let site = Site::start();
-    let (socket, (publish, updates)) = (site.folder.path("agent.sock"), watch::channel(Bytes::new()));
-    let listener = RUNTIME.block_on(async { UnixListener::bind(&socket) }).unwrap();
-    RUNTIME.spawn(async move {
-        while let Ok((connection, _)) = listener.accept().await {
-            tokio::spawn(serve_workload_api(connection, updates.clone()));
-        }
-    });
-    site.check_rotation(&format!("spiffe_socket: 'unix://{}'", socket.display()), HOUR, |issued| {
-        let svid = workload::X509svid {
-            spiffe_id: "spiffe://example.org/web".into(),
-            x509_svid: issued.certificate.der().to_vec().into(),
-            x509_svid_key: issued.key.serialize_der().into(),
-            bundle: site.ca.0.der().to_vec().into(),
-        };
-        let message = workload::X509svidResponse { svids: vec![svid], ..Default::default() }.encode_to_vec();
-        publish.send_replace([&[0][..], &(message.len() as u32).to_be_bytes(), &message].concat().into());
-    });
-}
-
-/// Streams the present identity, and then each new one.
-async fn serve_workload_api(socket: UnixStream, mut updates: watch::Receiver<Bytes>) {
-    let mut connection = h2::server::handshake(socket).await.unwrap();
-    let (call, mut respond) = connection.accept().await.unwrap().unwrap();
-    assert_eq!(call.uri().path(), "/SpiffeWorkloadAPI/FetchX509SVID");
-    assert_eq!(call.headers()["workload.spiffe.io"], "true");
-    let head = http::Response::builder().header("content-type", "application/grpc").body(()).unwrap();
-    let mut body = respond.send_response(head, false).unwrap();
-    tokio::spawn(async move { while let Some(Ok(_)) = connection.accept().await {} });
-    while body.send_data(updates.borrow_and_update().clone(), false).is_ok() && updates.changed().await.is_ok() {}
 }
 
 #[test]
@@ -181,11 +144,43 @@ fn a_key_is_bound_throttled_and_can_be_taken_away() {
         peer
     };
     assert_eq!(claim("sv::db::one", "sesame").ending().code(), tonic::Code::PermissionDenied);
-    (0..5).for_each(|_| assert_contains(claim("sv::web::one", "wrong").ending().message(), "does not know"));
+    for lookalike in ["sv::Web::one", "sv::web\u{a0}::one", "sv::w\u{435}b::one"] {
+        assert_eq!(claim(lookalike, "sesame").ending().code(), tonic::Code::PermissionDenied, "{lookalike}");
+    }
+    for _ in 0..5 {
+        assert_contains(claim("sv::web::one", "wrong").ending().message(), "does not know");
+    }
     assert_contains(claim("sv::web::one", "sesame").ending().message(), "throttled");
 
     let mut session = claim("sv::web::two", "sesame");
     session.next::<pb::ConnectionAck>();
     site.gateway.reload(&gateway_file(""));
     assert_eq!(session.ending().code(), tonic::Code::Unauthenticated);
+}
+
+#[test]
+fn a_common_name_is_an_identity_exactly_as_it_is_written_or_not_at_all() {
+    let site = Site::start();
+    for name in [" sv::web::one", "sv::web::one ", "SV::web::one", "sv::web:::one", "sv.web.one", "sv::web::*"] {
+        install(&site.folder, "own", &site.ca.issue(name, HOUR));
+        site.client(FILES).wait_log("whose CN is an identity");
+    }
+    install(&site.folder, "own", &site.ca.issue("sv::Web::One", HOUR));
+    assert_eq!(site.client(FILES).wait_log("connected to the gateway")["identity"], "sv::Web::One");
+}
+
+#[test]
+fn a_byte_order_mark_on_any_pem_file_is_ignored() {
+    let site = Site::start();
+    install(&site.folder, "own", &site.ca.issue("sv::web::one", HOUR));
+    for name in ["ca.pem", "clients.pem", "gateway.crt", "gateway.key", "own.crt", "own.key"] {
+        site.folder.write(name, format!("\u{feff}{}", std::fs::read_to_string(site.folder.path(name)).unwrap()));
+    }
+    site.gateway.reload(&gateway_file(""));
+    site.client(FILES).ready();
+    let by_system_roots = site.client_file("cert_file: own.crt, key_file: own.key");
+    let name_the_roots = |command: &mut Command| {
+        command.env("SSL_CERT_FILE", "ca.pem");
+    };
+    Sidecar::spawn(&site.folder, &by_system_roots, name_the_roots).ready();
 }
