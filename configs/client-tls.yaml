@@ -10,7 +10,7 @@ gateway:
     cert_file: /etc/proxy-sidecar/api.crt
     key_file: /etc/proxy-sidecar/api.key
     # cert_command: [/usr/local/bin/print-certificate, api] # Prints the chain and the key as PEM.
-    # spiffe_socket: unix:///run/spire/agent.sock
+    # spiffe_socket: unix:///run/spire/agent.sock # Or env, for SPIFFE_ENDPOINT_SOCKET.
 
 service:
   implementation: api

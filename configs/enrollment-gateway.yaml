@@ -8,4 +8,5 @@ embedded_gateway:
   enrollment:
     state_dir: /var/lib/proxy-sidecar/gateway # Whoever can use this folder can issue tokens.
     advertise: gateway.example.com:50051 # The address that tokens name.
-    cert_ttl_ms: 86400000
+    cert_ttl_ms: 24h
+    renewal_grace_ms: 30d # A node that was away may still renew for this long after its certificate has expired.

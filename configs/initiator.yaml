@@ -13,7 +13,8 @@ initiator:
     bind: localhost:8888 # It has no authentication, so keep it on loopback.
   routes: # The first match wins.
     - {host: "*.search", topic: "sv::search"}
+    - {host: "*.db.internal", topic: "sv::db::$1", timeout_ms: 5m} # $1 is what * matched.
     - {path: "/healthz", topic: "sv::billing::default", backend_name: api}
   target:
     topic: sv::billing # All other requests. Without a specifier, any instance may serve them.
-  timeout_ms: 30000 # From the end of the upload to the response's head.
+  timeout_ms: 30s # From the end of the upload to the response's head.

@@ -19,7 +19,7 @@ terminator:
       url: http://localhost:8080
       allow_paths: ["/v1/*", "/healthz"]
       allow_methods: [GET, POST]
-      max_body_bytes: 10485760
+      max_body_bytes: 10MiB
       header_mode: strict # The backend sees only identity headers that the gateway vouched for.
 
 logging:

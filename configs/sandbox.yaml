@@ -1,6 +1,7 @@
 # yaml-language-server: $schema=schema.json
 # A relay: an untrusted process uses an Aether SDK on a socket, and holds no credential.
 #   proxy-sidecar --config sandbox.yaml -- python tool.py
+# The tool gives its SDK the socket as the address: client.connect("unix:///run/aether.sock").
 # Keep the key file unreadable to the sandbox's user.
 
 gateway:

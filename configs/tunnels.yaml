@@ -17,14 +17,14 @@ terminator:
       kind: tcp
       url: localhost:5432
       allow_remote_hints: ["db-*"]
-      max_bytes: 10737418240 # For each tunnel, both directions together.
+      max_bytes: 10GiB # For each tunnel, both directions together.
 
     # A pattern with a port lets the caller choose the address.
     - name: ssh
       kind: tcp
       url: localhost:22
       allow_remote_hints: ["ssh", "*.office.example:22"]
-      idle_timeout_ms: 3600000
+      idle_timeout_ms: 1h
 
     - name: dns
       kind: udp

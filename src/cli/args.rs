@@ -46,11 +46,13 @@ pub fn command() -> Command {
                 "Your own service, instead of the built-in one",
             )),
             Command::new("check").about("Report every problem in the file; connects to nothing"),
-            Command::new("explain").about("Say which backend would serve a request, and why").args([
-                operand("METHOD", "Such as GET"),
-                operand("PATH", "Such as /v1/items"),
-                backend_name.clone(),
-            ]),
+            Command::new("explain").about("Say which backend or route would take a request or a tunnel, and why").args(
+                [
+                    operand("METHOD", "Such as GET or CONNECT; or tcp, udp or ws for a tunnel"),
+                    Arg::new("PATH").help("Such as /v1/items; a URL or host:port for the routes; or a tunnel's hint"),
+                    backend_name.clone(),
+                ],
+            ),
             Command::new("status").about("Show the state of the running process"),
             Command::new("ready").about("Exit with 0 if the running process is ready"),
             Command::new("connect")

@@ -8,6 +8,7 @@ use rustix::fs::Access;
 
 use super::source::environment;
 use crate::config::{self, CertificateSource, Config, Credential, Loaded, Problem, Purpose, SecretSource, Severity};
+use crate::observe::printable;
 
 pub fn run(path: &Path) -> ExitCode {
     let loaded = load(path);
@@ -24,13 +25,16 @@ pub(super) fn load(path: &Path) -> Loaded {
 pub(super) fn print_problems(path: &Path, problems: &[Problem], out: &mut impl Write) -> io::Result<()> {
     problems.iter().try_for_each(|problem| {
         let severity = if problem.severity == Severity::Error { "error" } else { "warning" };
-        writeln!(out, "{severity}: {}: {problem}", path.display())
+        writeln!(out, "{severity}: {}: {}", path.display(), printable(&problem.to_string()))
     })
 }
 
 fn report(path: &Path, loaded: &Loaded, out: &mut impl Write) -> io::Result<()> {
-    let unreadable = loaded.config.iter().flat_map(named_files).filter_map(|(key, file)| warn_if_unreadable(key, file));
-    let problems: Vec<_> = loaded.problems.iter().cloned().chain(unreadable).collect();
+    let mut problems = loaded.problems.clone();
+    for (key, message) in loaded.config.iter().flat_map(faults_of_this_host) {
+        problems.push(loaded.warning(key, message));
+    }
+    problems.sort_by_key(|problem| problem.line.unwrap_or(usize::MAX));
     print_problems(path, &problems, out)?;
     let errors = problems.iter().filter(|problem| problem.severity == Severity::Error).count();
     let counted = |count, noun| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
@@ -42,16 +46,42 @@ fn report(path: &Path, loaded: &Loaded, out: &mut impl Write) -> io::Result<()> 
     }
 }
 
-/// Only a warning: a file is often checked on a machine that does not hold its secrets.
-fn warn_if_unreadable(key: String, file: &Path) -> Option<Problem> {
+/// Keys and messages. These are only warnings: a file is often checked on a machine that does not hold its secrets.
+fn faults_of_this_host(config: &Config) -> Vec<(String, String)> {
+    let mut faults = Vec::new();
+    for (key, file) in named_files(config) {
+        if let Err(cause) = readable(file) {
+            faults.push((
+                key,
+                format!("cannot read {}: {cause}; it must be readable where the sidecar runs", file.display()),
+            ));
+        }
+    }
+    if let Some(fault) = config.audit_path.as_deref().and_then(audit_fault) {
+        faults.push(("audit.path".to_owned(), fault));
+    }
+    faults
+}
+
+fn readable(file: &Path) -> io::Result<()> {
     // Opening it would block on a named pipe.
-    let cause = match rustix::fs::access(file, Access::READ_OK) {
-        Ok(()) if file.is_dir() => io::ErrorKind::IsADirectory.into(),
-        Ok(()) => return None,
-        Err(errno) => io::Error::from(errno),
-    };
-    let message = format!("cannot read {}: {cause}; it must be readable where the sidecar runs", file.display());
-    Some(Problem { severity: Severity::Warning, key, line: None, message })
+    rustix::fs::access(file, Access::READ_OK)?;
+    if file.is_dir() { Err(io::ErrorKind::IsADirectory.into()) } else { Ok(()) }
+}
+
+fn audit_fault(file: &Path) -> Option<String> {
+    let folder = file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    if !folder.is_dir() {
+        return Some(format!(
+            "the folder {} does not exist; make it where the sidecar runs, or it will not start",
+            folder.display()
+        ));
+    }
+    if file.is_dir() {
+        return Some(format!("{} is a folder; name a file in it", file.display()));
+    }
+    let cause = rustix::fs::access(if file.exists() { file } else { folder }, Access::WRITE_OK).err()?;
+    Some(format!("cannot write {}: {cause}; it must be writable where the sidecar runs", file.display()))
 }
 
 /// Every key and certificate file, with the key that names it.
@@ -80,8 +110,17 @@ fn named_files(config: &Config) -> Vec<(String, &PathBuf)> {
         let token = gateway.enrollment.as_ref().and_then(|enrollment| enrollment.token.as_ref());
         add("gateway.enrollment.token_path", token.and_then(file));
     }
-    if let Some(lookup) = config.terminator.as_ref().and_then(|terminator| terminator.grant_lookup.as_ref()) {
-        add("terminator.grant_lookup.api_key_path", lookup.api_key.as_ref().and_then(file));
+    if let Some(terminator) = &config.terminator {
+        let backends = terminator.backends.iter().enumerate();
+        let backends = backends.map(|(index, backend)| (format!("terminator.backends[{index}]"), &backend.tls));
+        let lookup = terminator.grant_lookup.iter().map(|lookup| ("terminator.grant_lookup".to_owned(), &lookup.tls));
+        for (section, tls) in backends.chain(lookup) {
+            add(&format!("{section}.tls.ca_file"), tls.ca_file.as_ref());
+            add(&format!("{section}.tls.cert_file"), tls.cert_file.as_ref());
+            add(&format!("{section}.tls.key_file"), tls.key_file.as_ref());
+        }
+        let api_key = terminator.grant_lookup.as_ref().and_then(|lookup| lookup.api_key.as_ref());
+        add("terminator.grant_lookup.api_key_path", api_key.and_then(file));
     }
     if let Some(embedded) = &config.embedded_gateway {
         if let Some(tls) = &embedded.tls {
@@ -127,5 +166,23 @@ mod tests {
         ));
         assert!(out.contains("gateway.api_key_path: cannot read") && out.contains("gateway.tls.key_file: cannot read"));
         assert!(out.ends_with("c.yaml is valid, with 2 warnings\n"), "{out}");
+    }
+
+    #[test]
+    fn a_missing_audit_folder_and_a_backends_missing_ca_are_warnings_with_their_lines() {
+        let folder = tempfile::tempdir().unwrap();
+        let dir = folder.path().display();
+        let file = |audit: &str, tls: &str| {
+            printed(&format!(
+                "audit: {{path: '{dir}/{audit}'}}\ngateway: {{address: gw}}\nservice: {{implementation: a, specifier: b}}\n\
+                 terminator: {{enabled: true, backends: [{{url: 'https://a', {tls}}}]}}"
+            ))
+        };
+        assert_eq!(file("audit.jsonl", ""), "c.yaml is valid\n");
+        assert!(
+            file("logs/audit.jsonl", "").contains(&format!("line 1: audit.path: the folder {dir}/logs does not exist"))
+        );
+        let out = file("audit.jsonl", &format!("tls: {{ca_file: '{dir}/ca.pem'}}"));
+        assert!(out.contains("line 4: terminator.backends[0].tls.ca_file: cannot read"), "{out}");
     }
 }

@@ -37,6 +37,10 @@ pub fn environment(name: &str) -> Option<String> {
 
 /// The configuration, or its errors on one line.
 pub fn checked(loaded: Loaded) -> Result<Config, String> {
-    let errors = loaded.problems.iter().filter(|problem| problem.severity == Severity::Error);
-    loaded.config.ok_or_else(|| errors.map(ToString::to_string).collect::<Vec<_>>().join("; "))
+    const MAX_QUOTED: usize = 20;
+    loaded.config.ok_or_else(|| {
+        let errors: Vec<_> = loaded.problems.iter().filter(|problem| problem.severity == Severity::Error).collect();
+        let quoted: Vec<_> = errors.iter().take(MAX_QUOTED).map(ToString::to_string).collect();
+        quoted.join("; ") + if errors.len() > MAX_QUOTED { "; and more, which `check` lists" } else { "" }
+    })
 }

@@ -3,37 +3,55 @@
 //! Serde stops at the first mismatch. What comes out of here always deserializes, so checking can go on.
 
 use std::collections::HashSet;
+use std::fmt;
 
 use serde_json::Value as Json;
 
+use super::encoding::has_legacy_bytes;
 use super::environment::Env;
 use super::problem::{At, Origin};
 use super::tree::{Node, Value};
 use super::units::integer;
 use super::variables;
 
+const MAX_SHOWN_KEY: usize = 128;
+const NOT_UTF8: &str = "this is not UTF-8; save the file as UTF-8";
+
 /// `None` leaves the key to its default.
 pub fn conform(node: &Node, schema: &Json, env: Env, at: &At) -> Option<Json> {
-    let form = |kind| form_of(schema, kind);
     let fitted = match &node.value {
         // A list with all its entries commented out is an empty list, not an absent one.
         Value::Null => return has_type(schema, "array").then(|| Json::Array(Vec::new())),
-        Value::Map(entries) => form("object").map(|schema| conform_map(entries, schema, env, at)).ok_or("a section"),
-        Value::List(items) => {
-            form("array").map(|schema| conform_list(items, &schema["items"], env, at)).ok_or("a list")
-        }
+        Value::Map(entries) => match form_of(schema, "object") {
+            Some(schema) => Ok(conform_map(entries, schema, env, at)),
+            None => Err("a section".to_owned()),
+        },
+        Value::List(items) => match form_of(schema, "array") {
+            Some(schema) => Ok(conform_list(items, &schema["items"], env, at)),
+            None => Err("a list".to_owned()),
+        },
         Value::Scalar(written) => {
-            let Some(text) = variables::expand(written, env, at) else {
-                at.mute();
-                return None;
-            };
-            if text.is_empty() && !written.is_empty() && form("string").is_none() {
+            let text = scalar_text(written, env, at)?;
+            // A variable that is empty selects the default.
+            if text.is_empty() && !written.is_empty() && form_of(schema, "string").is_none() {
                 return None;
             }
-            return conform_scalar(&text, schema).map_err(|found| mismatch(&found, schema, at)).ok();
+            conform_scalar(&text, schema)
         }
     };
-    fitted.map_err(|found| mismatch(found, schema, at)).ok()
+    if let Err(found) = &fitted {
+        at.error(format_args!("found {found}; write {}", expectation(schema)));
+        at.mute();
+    }
+    fitted.ok()
+}
+
+fn scalar_text(written: &str, env: Env, at: &At) -> Option<String> {
+    let text = if has_legacy_bytes(written) { at.accept(Err(NOT_UTF8)) } else { variables::expand(written, env, at) };
+    if text.is_none() {
+        at.mute();
+    }
+    text
 }
 
 /// The error says what was found.
@@ -49,11 +67,6 @@ fn conform_scalar(text: &str, schema: &Json) -> Result<Json, String> {
         // Text anywhere else could be a secret.
         Err("a single value".to_owned())
     }
-}
-
-fn mismatch(found: &str, schema: &Json, at: &At) {
-    at.error(format_args!("found {found}; write {}", expectation(schema)));
-    at.mute();
 }
 
 fn has_type(schema: &Json, kind: &str) -> bool {
@@ -100,9 +113,15 @@ fn conform_list(items: &[Node], schema: &Json, env: Env, at: &At) -> Json {
 }
 
 fn conform_map(entries: &[(String, Node)], schema: &Json, env: Env, section: &At) -> Json {
-    let (mut fitted, mut seen) = (serde_json::Map::new(), HashSet::new());
+    let written: HashSet<&str> = entries.iter().map(|(name, _)| name.as_str()).collect();
+    let mut seen = HashSet::new();
+    let mut fitted = serde_json::Map::new();
     for (name, node) in entries {
         let at = placed(section.key(&printable(name, schema)), node);
+        if has_legacy_bytes(name) {
+            at.error(NOT_UTF8);
+            continue;
+        }
         if !seen.insert(name) {
             at.error("this key is given twice; keep one");
             continue;
@@ -111,11 +130,15 @@ fn conform_map(entries: &[(String, Node)], schema: &Json, env: Env, section: &At
             Json::Bool(false) => match near_miss(name, schema) {
                 Some(known) => {
                     at.error(format_args!("unknown key; did you mean {known}?"));
-                    if !entries.iter().any(|(other, _)| other == known) {
+                    if !written.contains(known) {
                         section.key(known).mute();
                     }
                 }
-                None => at.warn(format_args!("unknown key, which is ignored; {}", advice(name, schema))),
+                None => {
+                    // Worked out only for a warning that is listed.
+                    let advice = fmt::from_fn(|f| f.write_str(&advice(name, schema)));
+                    at.warn(format_args!("unknown key, which is ignored; {advice}"));
+                }
             },
             known @ Json::Object(_) => fitted.extend(conform(node, known, env, &at).map(|value| (name.clone(), value))),
             _ => {}
@@ -136,6 +159,9 @@ fn printable(name: &str, section: &Json) -> String {
     match name.split_once([':', '=', ' ']) {
         Some((start, _)) => format!("{}…", printable(start, section)),
         None if section["writeOnly"] == true && near_miss(name, section).is_none() => "***".to_owned(),
+        None if name.len() > MAX_SHOWN_KEY => {
+            format!("{}…", name[..name.floor_char_boundary(MAX_SHOWN_KEY)].escape_debug())
+        }
         None => name.escape_debug().to_string(),
     }
 }

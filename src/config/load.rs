@@ -12,7 +12,9 @@ use serde::Deserialize;
 use super::conform::conform;
 use super::environment::{self, Env};
 use super::model::{Config, Logging};
-use super::problem::{At, Origin, Problem, Report, Severity};
+use super::nesting::Excess;
+use super::problem::{At, Origin, Origins, Problem, Report, Severity};
+use super::tree::Fault;
 use super::{encoding, raw, resolve, tree};
 use crate::net::HostPort;
 
@@ -43,12 +45,18 @@ pub struct Loaded {
     /// Even from a file with errors, since a process that refused to reload it is still there to be asked.
     pub admin_listen: Option<HostPort>,
     logging: Logging,
+    origins: Origins,
 }
 
 impl Loaded {
     /// As much as could be read, even from a file with errors, so that those are logged in the right format.
     pub fn logging(&self) -> Logging {
         self.logging
+    }
+
+    /// A warning about a key, with its line.
+    pub fn warning(&self, key: String, message: String) -> Problem {
+        self.origins.locate(Severity::Warning, key, message)
     }
 
     /// Frees all the rest.
@@ -85,7 +93,9 @@ pub fn schema() -> String {
 
 static SCHEMA: LazyLock<serde_json::Value> = LazyLock::new(|| {
     // These are the blanks of the raw types. The real defaults are in the descriptions.
-    let drop_default = RecursiveTransform(|schema: &mut schemars::Schema| drop(schema.remove("default")));
+    let drop_default = RecursiveTransform(|schema: &mut schemars::Schema| {
+        schema.remove("default");
+    });
     let settings = SchemaSettings::draft07().with(|settings| settings.inline_subschemas = true);
     settings.with_transform(drop_default).into_generator().into_root_schema_for::<raw::File>().to_value()
 });
@@ -107,12 +117,7 @@ fn read(path: &Path) -> Result<String, String> {
 
 /// `None` when too little could be read to check anything more.
 fn deserialize(text: &str, env: Env, root: &At) -> Option<raw::File> {
-    let tree = root.accept(tree::parse(text).map_err(|error| {
-        let line = error.location().map(|location| location.line());
-        line.inspect(|&line| root.set_origin(Origin::Line(line)));
-        let remedy = syntax_remedy(text, line.unwrap_or_default());
-        format!("this is not valid YAML: {}; {remedy}", without_quoted_value(&error.to_string()))
-    }))?;
+    let tree = tree::parse(text).map_err(|fault| report_fault(&fault, text, root)).ok()?;
     if tree.more_documents {
         root.warn("only the first YAML document is read; remove the --- that ends it, or what follows");
     }
@@ -122,10 +127,30 @@ fn deserialize(text: &str, env: Env, root: &At) -> Option<raw::File> {
     }
 }
 
+fn report_fault(fault: &Fault, text: &str, root: &At) {
+    match fault {
+        Fault::Excess(Excess { line, cause }) => {
+            root.set_origin(Origin::Line(*line));
+            root.error(format_args!("this file is refused, since {cause}; check that it is the right file"));
+        }
+        Fault::Syntax(error) => {
+            let line = error.location().map(|location| location.line());
+            if let Some(line) = line {
+                root.set_origin(Origin::Line(line));
+            }
+            let remedy = syntax_remedy(text, line.unwrap_or_default());
+            root.error(format_args!("this is not valid YAML: {}; {remedy}", without_quoted_value(&error.to_string())));
+        }
+    }
+}
+
 /// Names the causes that an editor does not show. The parser may notice one only on the next line.
 fn syntax_remedy(text: &str, line: usize) -> String {
     let mut suspects = text.lines().zip(1..).filter(|(_, number)| (line.saturating_sub(1)..=line).contains(number));
     let invisible = suspects.find_map(|(text, number)| {
+        if text.split('#').next().is_some_and(encoding::has_legacy_bytes) {
+            return Some(format!("line {number} is not UTF-8, so save the file as UTF-8"));
+        }
         let blank = text.chars().find(|&letter| letter.is_whitespace() && letter != ' ')?;
         let name = if blank == '\t' { "a tab".to_owned() } else { format!("the blank U+{:04X}", u32::from(blank)) };
         Some(format!("line {number} has {name}, so replace that with plain spaces"))
@@ -150,12 +175,13 @@ fn finish(env: Env, purpose: Purpose, source: impl FnOnce(&At) -> Option<raw::Fi
     });
     environment::apply(&mut file, env, &root);
     let config = resolve::config(&file, purpose, &root);
-    let problems = report.into_problems();
+    let (problems, origins) = report.finish();
     let usable = problems.iter().all(|problem| problem.severity == Severity::Warning);
     Loaded {
         logging: config.logging,
         admin_listen: config.admin_listen.clone(),
         config: usable.then_some(config),
         problems,
+        origins,
     }
 }

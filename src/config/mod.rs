@@ -1,6 +1,7 @@
 //! File and environment become one checked, immutable snapshot.
 //!
-//! The steps are `encoding`, `tree`, `conform` (into the `raw` types), `environment` and `resolve` (into the `model`).
+//! The steps are `encoding`, `nesting`, `tree`, `conform` (into the `raw` types, with `variables` filled in), `environment`
+//! and `resolve` (into the `model`).
 
 mod changes;
 mod conform;
@@ -8,6 +9,7 @@ mod encoding;
 mod environment;
 mod load;
 mod model;
+mod nesting;
 mod problem;
 mod raw;
 mod resolve;

@@ -39,6 +39,11 @@ pub struct Config {
 }
 
 impl Config {
+    /// Whether anything listens that a browser on this host could be led to.
+    pub fn has_local_ports(&self) -> bool {
+        self.initiator.is_some() || self.admin_listen.is_some()
+    }
+
     pub fn has_surface(&self) -> bool {
         self.terminator.is_some() || self.initiator.is_some() || self.relay.is_some()
     }

@@ -1,8 +1,11 @@
 //! What is wrong with a configuration, and where.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::fmt;
+
+/// How many errors are listed, and how many warnings. The rest are counted.
+const MAX_LISTED: usize = 500;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Severity {
@@ -33,17 +36,39 @@ impl fmt::Display for Problem {
     }
 }
 
-#[derive(Clone, Copy)]
+#[derive(Debug, Clone, Copy)]
 pub(super) enum Origin {
     Line(usize),
     Variable(&'static str),
+}
+
+/// Where each key that is written got its value.
+#[derive(Debug, Default)]
+pub(super) struct Origins(HashMap<String, Origin>);
+
+impl Origins {
+    pub fn locate(&self, severity: Severity, key: String, message: String) -> Problem {
+        let origin = with_ancestors(&key).find_map(|key| self.0.get(key));
+        let (line, message) = match origin {
+            Some(Origin::Line(line)) => (Some(*line), message),
+            Some(Origin::Variable(name)) => (None, format!("{message} (set by {name})")),
+            None => (None, message),
+        };
+        Problem { severity, key, line, message }
+    }
+}
+
+fn with_ancestors(key: &str) -> impl Iterator<Item = &str> {
+    std::iter::successors(Some(key), |key| (!key.is_empty()).then(|| &key[..key.rfind(['.', '[']).unwrap_or(0)]))
 }
 
 /// Gathers problems while a configuration is read.
 #[derive(Default)]
 pub(super) struct Report {
     problems: RefCell<Vec<Problem>>,
-    origins: RefCell<HashMap<String, Origin>>,
+    /// By severity, listed or not.
+    counts: [Cell<usize>; 2],
+    origins: RefCell<Origins>,
     muted: RefCell<HashSet<String>>,
     secret_variables: RefCell<BTreeSet<String>>,
 }
@@ -53,11 +78,18 @@ impl Report {
         At { report: self, key: String::new() }
     }
 
-    /// In the order of the file.
-    pub fn into_problems(self) -> Vec<Problem> {
+    /// The problems come in the order of the file.
+    pub fn finish(self) -> (Vec<Problem>, Origins) {
         let mut problems = self.problems.into_inner();
         problems.sort_by_key(|problem| problem.line.unwrap_or(usize::MAX));
-        problems
+        for severity in [Severity::Error, Severity::Warning] {
+            let unlisted = self.counts[severity as usize].get().saturating_sub(MAX_LISTED);
+            if unlisted > 0 {
+                let message = format!("{unlisted} more are not listed; mend those above first");
+                problems.push(Problem { severity, key: String::new(), line: None, message });
+            }
+        }
+        (problems, self.origins.into_inner())
     }
 }
 
@@ -82,11 +114,11 @@ impl At<'_> {
     }
 
     pub fn set_origin(&self, origin: Origin) {
-        self.report.origins.borrow_mut().insert(self.key.clone(), origin);
+        self.report.origins.borrow_mut().0.insert(self.key.clone(), origin);
     }
 
     pub fn is_written(&self) -> bool {
-        self.report.origins.borrow().contains_key(&self.key)
+        self.report.origins.borrow().0.contains_key(&self.key)
     }
 
     pub fn note_secret_variable(&self, name: &str) {
@@ -117,21 +149,14 @@ impl At<'_> {
     }
 
     fn add(&self, severity: Severity, message: impl fmt::Display) {
-        if self.and_ancestors().any(|key| self.report.muted.borrow().contains(key)) {
+        if with_ancestors(&self.key).any(|key| self.report.muted.borrow().contains(key)) {
             return;
         }
-        let (line, message) = match self.and_ancestors().find_map(|key| self.report.origins.borrow().get(key).copied())
-        {
-            Some(Origin::Line(line)) => (Some(line), message.to_string()),
-            Some(Origin::Variable(name)) => (None, format!("{message} (set by {name})")),
-            None => (None, message.to_string()),
-        };
-        self.report.problems.borrow_mut().push(Problem { severity, key: self.key.clone(), line, message });
-    }
-
-    fn and_ancestors(&self) -> impl Iterator<Item = &str> {
-        std::iter::successors(Some(self.key.as_str()), |key| {
-            (!key.is_empty()).then(|| &key[..key.rfind(['.', '[']).unwrap_or(0)])
-        })
+        let count = &self.report.counts[severity as usize];
+        count.set(count.get() + 1);
+        if count.get() <= MAX_LISTED {
+            let problem = self.report.origins.borrow().locate(severity, self.key.clone(), message.to_string());
+            self.report.problems.borrow_mut().push(problem);
+        }
     }
 }

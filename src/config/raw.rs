@@ -340,7 +340,7 @@ pub struct Relay {
     /// Which topics a sandbox may reach.
     pub target_topic_clamp: Clamp,
     /// The most sandboxes at once. Default: 256.
-    pub max_sessions: i64,
+    pub max_sessions: Option<i64>,
     /// Sandboxes may use grants delegated to this identity. Default: true.
     pub allow_on_behalf_of: Option<bool>,
     /// Sandboxes may purge an identity's KV entries. Default: false.
@@ -496,9 +496,9 @@ pub struct Limits {
     /// All bytes that the process holds for others. At least 4MiB. Default: 64MiB.
     pub buffer_bytes: Size,
     /// Open requests, for each of the terminator and the initiator. Default: 4096.
-    pub max_requests: i64,
+    pub max_requests: Option<i64>,
     /// Open tunnels, for each of the terminator and the initiator. Default: 8192.
-    pub max_tunnels: i64,
+    pub max_tunnels: Option<i64>,
     /// How long a tunnel waits for a lost link to come back. Default: 1m.
     pub tunnel_resume_grace_ms: Time,
 }
@@ -507,7 +507,7 @@ pub struct Limits {
 #[serde(default, deny_unknown_fields)]
 pub struct Runtime {
     /// Worker threads, up to 256. Default: 1.
-    pub threads: i64,
+    pub threads: Option<i64>,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]

@@ -9,9 +9,13 @@ use std::fmt;
 
 use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 
-/// What a document may grow to, in bytes, once its aliases are expanded.
+use super::nesting::{self, Excess, MAX_DEPTH};
+
+/// What a document may grow to once its aliases are expanded: this many bytes, and `GROWTH` times its own length.
 const MAX_EXPANDED: usize = 32 << 20;
+const GROWTH: usize = 16;
 const NODE_COST: usize = 64;
+const TOO_LARGE: &str = "it is too large once its aliases are expanded";
 
 #[derive(Default)]
 pub struct Node {
@@ -35,19 +39,42 @@ pub struct Tree {
     pub more_documents: bool,
 }
 
-pub fn parse(text: &str) -> Result<Tree, serde_yaml::Error> {
+#[derive(Debug)]
+pub enum Fault {
+    Syntax(serde_yaml::Error),
+    /// It passes a limit.
+    Excess(Excess),
+}
+
+pub fn parse(text: &str) -> Result<Tree, Fault> {
     let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
+    nesting::check(&text).map_err(Fault::Excess)?;
     let source = Source {
         text: &text,
         line_ends: text.match_indices('\n').map(|(at, _)| at).collect(),
-        budget: Cell::new(MAX_EXPANDED),
+        budget: Cell::new(MAX_EXPANDED + GROWTH * text.len()),
+        excess: Cell::default(),
     };
-    let mut documents = serde_yaml::Deserializer::from_str(&text);
-    let outline = documents.next().map_or(Ok(Outline::Null), |first| Survey(&source).deserialize(first))?;
+    read(&source).map_err(|error| {
+        // The parser has a limit of its own on aliases, and names it only in words.
+        let repeats_too_much = error.to_string().starts_with("repetition limit");
+        match source.excess.take().or(repeats_too_much.then(|| TOO_LARGE.into())) {
+            Some(cause) => {
+                Fault::Excess(Excess { line: error.location().map_or(1, |location| location.line()), cause })
+            }
+            None => Fault::Syntax(error),
+        }
+    })
+}
+
+fn read(source: &Source) -> Result<Tree, serde_yaml::Error> {
+    let survey = Survey { source, depth: 0 };
+    let mut documents = serde_yaml::Deserializer::from_str(source.text);
+    let outline = documents.next().map_or(Ok(Outline::Null), |first| survey.deserialize(first))?;
     let more_documents =
-        documents.next().is_some_and(|second| !matches!(Survey(&source).deserialize(second), Ok(Outline::Null)));
-    let first = serde_yaml::Deserializer::from_str(&text).next();
-    let root = first.map(|first| Read(&source, &outline).deserialize(first)).transpose()?.unwrap_or_default();
+        documents.next().is_some_and(|second| !matches!(survey.deserialize(second), Ok(Outline::Null)));
+    let first = serde_yaml::Deserializer::from_str(source.text).next();
+    let root = first.map(|first| Read(source, &outline).deserialize(first)).transpose()?.unwrap_or_default();
     Ok(Tree { root, more_documents })
 }
 
@@ -55,12 +82,23 @@ struct Source<'t> {
     text: &'t str,
     line_ends: Vec<usize>,
     budget: Cell<usize>,
+    /// The limit that ended the parse.
+    excess: Cell<Option<String>>,
 }
 
 impl Source<'_> {
     fn spend<E: de::Error>(&self, text_len: usize) -> Result<(), E> {
-        let left = self.budget.get().checked_sub(NODE_COST + text_len);
-        left.map(|left| self.budget.set(left)).ok_or_else(|| E::custom("it is too large once its aliases are expanded"))
+        let Some(left) = self.budget.get().checked_sub(NODE_COST + text_len) else {
+            return Err(self.exceeded(TOO_LARGE.into()));
+        };
+        self.budget.set(left);
+        Ok(())
+    }
+
+    fn exceeded<E: de::Error>(&self, cause: String) -> E {
+        let error = E::custom(&cause);
+        self.excess.set(Some(cause));
+        error
     }
 
     /// `None` for text that was unescaped or folded, and so is not a part of the source.
@@ -80,13 +118,26 @@ enum Outline {
 
 /// The first pass.
 #[derive(Clone, Copy)]
-struct Survey<'s>(&'s Source<'s>);
+struct Survey<'s> {
+    source: &'s Source<'s>,
+    depth: usize,
+}
+
+impl Survey<'_> {
+    /// Aliases, and the forms that YAML writes without a bracket or an indent, nest further than the scanner sees.
+    fn inside<E: de::Error>(self) -> Result<Self, E> {
+        if self.depth == MAX_DEPTH {
+            return Err(self.source.exceeded(nesting::too_deep()));
+        }
+        Ok(Self { depth: self.depth + 1, ..self })
+    }
+}
 
 impl<'de> DeserializeSeed<'de> for Survey<'_> {
     type Value = Outline;
 
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Outline, D::Error> {
-        self.0.spend(0)?;
+        self.source.spend(0)?;
         deserializer.deserialize_any(self)
     }
 }
@@ -116,7 +167,7 @@ impl<'de> Visitor<'de> for Survey<'_> {
     );
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<Outline, E> {
-        self.0.spend(text.len()).map(|()| Outline::Scalar)
+        self.source.spend(text.len()).map(|()| Outline::Scalar)
     }
 
     fn visit_unit<E>(self) -> Result<Outline, E> {
@@ -128,13 +179,15 @@ impl<'de> Visitor<'de> for Survey<'_> {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Outline, A::Error> {
-        std::iter::from_fn(|| items.next_element_seed(self).transpose()).collect::<Result<_, _>>().map(Outline::List)
+        let inside = self.inside()?;
+        std::iter::from_fn(|| items.next_element_seed(inside).transpose()).collect::<Result<_, _>>().map(Outline::List)
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Outline, A::Error> {
+        let inside = self.inside()?;
         let mut values = Vec::new();
         while entries.next_key::<IgnoredAny>()?.is_some() {
-            values.push(entries.next_value_seed(self)?);
+            values.push(entries.next_value_seed(inside)?);
         }
         Ok(Outline::Map(values))
     }
@@ -184,7 +237,9 @@ impl<'de> Visitor<'de> for Read<'_> {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<Node, A::Error> {
-        let (mut entries, mut merged, mut first_line) = (Vec::new(), Vec::new(), None);
+        let mut entries = Vec::new();
+        let mut merged = Vec::new();
+        let mut first_line = None;
         for value in self.children() {
             let Some(Node { line, value: Value::Scalar(key) }) =
                 access.next_key_seed(Read(self.0, &Outline::Scalar))?

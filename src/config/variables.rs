@@ -14,7 +14,7 @@ pub fn expand(written: &str, env: Env, at: &At) -> Option<String> {
     let mut rest = written;
     let is_secret = written.contains(OPENING) && may_hold_secret(at.name(), written);
     while let Some((before, after)) = rest.split_once(OPENING) {
-        warn_of_bare_name(before, at);
+        warn_of_other_form(before, at);
         let (reference, after) =
             at.accept(after.split_once('}').ok_or("a ${env: is never closed; write ${env:NAME}"))?;
         expanded.push_str(before);
@@ -27,7 +27,7 @@ pub fn expand(written: &str, env: Env, at: &At) -> Option<String> {
         }
         rest = after;
     }
-    warn_of_bare_name(rest, at);
+    warn_of_other_form(rest, at);
     expanded.push_str(rest);
     complete.then_some(expanded)
 }
@@ -62,9 +62,12 @@ fn is_name(text: &str) -> bool {
         && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
 }
 
-fn warn_of_bare_name(text: &str, at: &At) {
-    let mut references = text.split("${").skip(1).filter_map(|rest| Some(rest.split_once('}')?.0));
-    if let Some(name) = references.find_map(|reference| reference.split(":-").next().filter(|name| is_name(name))) {
+/// Such as `${NAME}` and `${ENV:NAME}`. A name amid other text is not quoted, since it may be part of a secret.
+fn warn_of_other_form(text: &str, at: &At) {
+    if text.split_once("${").is_some_and(|(_, rest)| rest.contains('}')) {
+        let whole = text.strip_prefix("${").and_then(|rest| rest.strip_suffix('}'));
+        let name =
+            whole.and_then(|reference| reference.split(":-").next()).filter(|name| is_name(name)).unwrap_or("NAME");
         at.warn(format_args!("${{{name}}} stays as it is written; for the variable's value, write ${{env:{name}}}"));
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! An error says what is wrong without quoting the text, which may hold a password.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use base64::Engine;
@@ -106,6 +107,10 @@ pub fn host_port(protocol: Protocol, text: &str) -> Parsed<HostPort> {
         (scheme, rest) if scheme.is_empty() || scheme == protocol.name() => rest.parse(),
         _ => Err("write host:port, without a scheme"),
     }
+}
+
+pub fn is_every_interface(listen: &HostPort) -> bool {
+    listen.host.is_empty() || listen.host.parse::<IpAddr>().is_ok_and(|ip| ip.is_unspecified())
 }
 
 impl Endpoint {

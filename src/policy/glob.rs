@@ -38,6 +38,16 @@ impl Glob {
         Ok(Self::General(pattern.to_owned(), Box::new(matcher)))
     }
 
+    /// Whether it is certain to match all that `other` does.
+    pub fn covers(&self, other: &Self) -> bool {
+        match (self, other) {
+            (_, Self::Literal(text)) | (Self::Prefix(_), Self::Prefix(text)) => self.matches(text),
+            (Self::Prefix(stem), Self::General(source, _)) => source.starts_with(stem) && !source.contains(['/', '[']),
+            (Self::General(own, _), Self::General(other, _)) => own == other,
+            _ => false,
+        }
+    }
+
     pub fn matches(&self, text: impl AsRef<[u8]>) -> bool {
         let text = text.as_ref();
         match self {

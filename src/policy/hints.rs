@@ -56,6 +56,12 @@ impl HintRules {
         self.0.patterns()
     }
 
+    /// The first pattern that matches the hint.
+    pub fn admitting(&self, protocol: Protocol, hint: &str) -> Option<&str> {
+        let hint = Hint::new(protocol, hint);
+        self.0.iter().position(|rule| rule.matches(&hint)).map(|index| self.patterns()[index].as_str())
+    }
+
     /// What to dial for the hint, given the backend's own `url`. `None` refuses it.
     pub(super) fn target<'t>(&self, hint: &'t Hint, url: &'t TunnelTarget) -> Option<&'t TunnelTarget> {
         if hint.text.is_empty() || self.patterns().is_empty() {

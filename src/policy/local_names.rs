@@ -12,17 +12,20 @@ pub const REBOUND: &str = "this port does not answer to that Host, since a web p
 /// Beside these, every IP address is local, and so are `localhost` and the names under it.
 #[derive(Debug, Clone, PartialEq, Default)]
 pub struct LocalNames {
-    names: HashSet<String>,
-    patterns: Vec<HostPattern>,
+    /// Its own name, and those in its hosts file.
+    pub of_this_host: HashSet<String>,
+    pub allow_hosts: Vec<HostPattern>,
+    /// The hosts of routes and listeners.
+    pub implied: Vec<HostPattern>,
 }
 
 impl LocalNames {
     /// `hosts_file` is that file's text.
-    pub fn new(own_name: &str, hosts_file: &str, patterns: Vec<HostPattern>) -> Self {
+    pub fn new(own_name: &str, hosts_file: &str, allow_hosts: Vec<HostPattern>, implied: Vec<HostPattern>) -> Self {
         let entries = hosts_file.lines().map(|line| line.split('#').next().unwrap_or_default());
         let listed = entries.flat_map(|entry| entry.split_whitespace().skip(1));
-        let names = listed.chain([own_name]).map(|name| canonical(name).into_owned()).collect();
-        Self { names, patterns }
+        let of_this_host = listed.chain([own_name]).map(|name| canonical(name).into_owned()).collect();
+        Self { of_this_host, allow_hosts, implied }
     }
 
     /// Whether a loopback listener must refuse this `Host`. A browser always sends the port that it dialled.
@@ -30,7 +33,7 @@ impl LocalNames {
         let (name, port) = split_port(host_header);
         port.and_then(|port| port.parse().ok()) == Some(listener_port)
             && !self.is_local(name)
-            && !self.patterns.iter().any(|pattern| pattern.matches(host_header))
+            && !self.allow_hosts.iter().chain(&self.implied).any(|pattern| pattern.matches(host_header))
     }
 
     fn is_local(&self, name: &str) -> bool {
@@ -38,6 +41,6 @@ impl LocalNames {
             return true;
         }
         let name = canonical(name);
-        name == "localhost" || name.ends_with(".localhost") || self.names.contains(&*name)
+        name == "localhost" || name.ends_with(".localhost") || self.of_this_host.contains(&*name)
     }
 }

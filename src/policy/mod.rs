@@ -6,6 +6,7 @@ mod captures;
 mod clean_path;
 mod glob;
 pub mod headers;
+mod hidden;
 mod hints;
 mod host;
 mod local_names;
@@ -24,12 +25,13 @@ pub use backend::{
     Backend, BackendKind, BackendTlsFiles, HeaderMode, HealthCheck, HostHeader, HttpBackend, TunnelBackend,
 };
 pub use clean_path::{CleanPath, percent_decode};
+pub use hidden::hidden_backends;
 pub use hints::HintRules;
 pub use host::HostPattern;
 pub use local_names::{LocalNames, REBOUND};
 pub use methods::MethodRules;
 pub use path_rules::PathRules;
-pub use route::{Destination, OnBehalfOf, Principal, Route, Routed, check_captures, choose_route, route};
+pub use route::{Destination, OnBehalfOf, Principal, Route, Routed, check_captures, choose_route};
 pub use scopes::Scopes;
 pub use select::{Backends, Refusal, judge_http, select_http, select_tunnel};
 pub use spiffe::{SpiffeRule, spiffe_identities};

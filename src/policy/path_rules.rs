@@ -84,6 +84,17 @@ impl PathRule {
         })
     }
 
+    /// Whether it is certain to admit every path that `other` does.
+    pub fn covers(&self, other: &Self) -> bool {
+        let (own, others) = (self.segments.len(), other.segments.len());
+        let reaches = match self.extent {
+            Extent::Exact => own == others && other.extent == Extent::Exact,
+            Extent::Below => own < others || (own == others && other.extent == Extent::Below),
+            Extent::ItselfAndBelow => own <= others,
+        };
+        reaches && self.segments.iter().zip(&other.segments).all(|(own, other)| own.covers(other))
+    }
+
     pub fn admits(&self, path: &CleanPath) -> bool {
         let mut given = path.segments().peekable();
         let matched = self
@@ -136,6 +147,16 @@ impl Segment {
         match self {
             Self::Literal(literal) => text == literal || upper_case_escapes(text).eq(literal.iter().copied()),
             Self::Wild(wildcard) => wildcard.matches(text, last),
+        }
+    }
+
+    fn covers(&self, other: &Self) -> bool {
+        match (self, other) {
+            (_, Self::Literal(literal)) => self.matches(literal, false),
+            (Self::Wild(own), Self::Wild(other)) => {
+                own.sent.covers(&other.sent) && own.names_parameters == other.names_parameters
+            }
+            (Self::Literal(_), Self::Wild(_)) => false,
         }
     }
 }

@@ -81,7 +81,3 @@ pub fn choose_route<'c>(routes: &'c [Route], host: &str, path: Option<&CleanPath
     };
     Ok(Routed { route, destination })
 }
-
-pub fn route<'c>(routes: &'c [Route], host: &str, path: Option<&CleanPath>) -> Option<&'c Destination> {
-    routes.iter().find(|route| route.matches(host, path)).map(|route| &route.destination)
-}

@@ -53,7 +53,7 @@ impl TopicRules {
     }
 
     pub fn matches(&self, topic: &str) -> bool {
-        !topic.is_empty()
+        !topic.trim_ascii().is_empty()
             && self.0.iter().flatten().any(|form| match form {
                 Form::StartsWith(stem) => topic.starts_with(stem),
                 Form::Glob(glob) => glob.matches(topic),

@@ -42,6 +42,8 @@ fn it_finds_the_socket_and_a_credential_only_without_a_relay() {
     wait_line(&supervise(FILE, script), "saw 0 [] kept");
     let without = "embedded_gateway: {enabled: true, listen: '127.0.0.1:0'}";
     wait_line(&supervise(without, script), "saw 1 [secret] kept");
+    let with_key = "{enabled: true, api_keys: [{key: '${env:OTHER}', identities: ['*']}]}";
+    wait_line(&supervise(&FILE.replacen("{enabled: true}", with_key, 1), "echo \"saw [$OTHER]\""), "saw []");
 }
 
 #[test]

@@ -15,8 +15,8 @@ const MAX_COUNT: usize = usize::MAX >> 4;
 const TIMES: &str = "milliseconds, or a time such as 500ms, 30s, 5m, 2h or 30d";
 const SIZES: &str = "bytes, or a size such as 512KiB, 10MB or 2GiB";
 
-pub fn count(at: &At, number: i64) -> Option<usize> {
-    at.is_written().then(|| positive(at, number, "")).flatten().map(countable)
+pub fn count(at: &At, number: Option<i64>) -> Option<usize> {
+    positive(at, number?, "").map(countable)
 }
 
 pub fn size(at: &At, written: &Size) -> Option<usize> {

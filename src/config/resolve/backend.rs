@@ -6,13 +6,13 @@ use http::uri::Authority;
 use http::{HeaderName, HeaderValue};
 
 use super::amounts::{size_limit, time, time_limit};
-use super::values::{choice, each, given, key_pair, path, rules, server_name, url};
+use super::values::{choice, each, given, key_pair, path, rules, server_name, topic_rules, url};
 use crate::config::problem::At;
 use crate::config::raw;
 use crate::policy::headers::is_identity;
 use crate::policy::{
     Backend, BackendKind, BackendTlsFiles, CleanPath, HeaderMode, HealthCheck, HintRules, HostHeader, HttpBackend,
-    HttpUrl, MethodRules, PathRules, Protocol, TopicRules, TunnelBackend, TunnelTarget,
+    HttpUrl, MethodRules, PathRules, Protocol, TunnelBackend, TunnelTarget,
 };
 
 const DEFAULT_METHODS: [&str; 7] = ["GET", "POST", "PUT", "DELETE", "PATCH", "HEAD", "OPTIONS"];
@@ -31,7 +31,7 @@ pub fn resolve(raw: &raw::Backend, name: String, at: &At) -> Option<Backend> {
                 "no caller is named {pattern:?}; write a whole identity, or a pattern such as sv::web::*"
             ));
         }
-        rules(&at, unambiguous(&at, patterns)?, TopicRules::new)
+        topic_rules(&at, unambiguous(&at, patterns)?)
     });
     let protocol = choice(&at.key("kind"), &raw.kind, &KINDS)?;
     warn_of_other_kinds_keys(protocol, at);
@@ -138,6 +138,11 @@ fn http(raw: &raw::Backend, at: &At) -> Option<HttpBackend> {
         Some(names) => unambiguous(&methods, names).and_then(|names| rules(&methods, names, MethodRules::new)),
         None => methods.accept(MethodRules::new(&DEFAULT_METHODS)),
     };
+    for (index, name) in raw.allow_methods.iter().flatten().enumerate() {
+        if let Some(meant) = MethodRules::misspelling(name) {
+            methods.item(index).warn(format_args!("{name:?} is not a known method; did you mean {meant}?"));
+        }
+    }
     let allow_upgrades = match &raw.allow_upgrades {
         Some(names) => each(&at.key("allow_upgrades"), names, |name, at| at.accept(upgrade(name))),
         None => vec!["websocket".to_owned()],

@@ -9,7 +9,10 @@ use ::time::format_description::well_known::Rfc3339;
 
 use super::amounts::{time, time_or_word};
 use super::listeners::Listeners;
-use super::values::{address, each, given, key_pair, path, principal, required, required_header_text, rules, secret};
+use super::values::{
+    address, each, given, key_pair, path, principal, required, required_exact, required_header_text, rules, secret,
+    topic_rules,
+};
 use crate::config::model::{ApiKey, EmbeddedGateway, GatewayEnrollment, Grant, ServerTls};
 use crate::config::problem::At;
 use crate::config::raw;
@@ -77,7 +80,7 @@ fn api_key(raw: &raw::ApiKey, at: &At) -> Option<ApiKey> {
     if raw.identities.is_empty() {
         identities.error("this is required; list what the key may claim, as in [\"sv::web::*\"], or [\"*\"] for all");
     }
-    let identities = rules(&identities, &raw.identities, TopicRules::new);
+    let identities = topic_rules(&identities, &raw.identities);
     Some(ApiKey { key: key?, identities: identities? })
 }
 
@@ -86,7 +89,7 @@ fn grant(raw: &raw::Grant, at: &At, ids: &mut HashSet<String>) -> Option<Grant> 
     if !id.is_empty() && !ids.insert(id.clone()) {
         at.key("id").error(format_args!("two grants have the id {id:?}; give each an id of its own"));
     }
-    let delegate = required(&at.key("delegate"), &raw.delegate, "who may use the grant, such as sv::web::*")
+    let delegate = required_exact(&at.key("delegate"), &raw.delegate, "who may use the grant, such as sv::web::*")
         .and_then(|pattern| at.key("delegate").accept(TopicRules::new(&[pattern])));
     let subject = principal(&raw.subject, &at.key("subject"));
     let expires_at = given(&raw.expires_at).and_then(|text| at.key("expires_at").accept(timestamp(text)));

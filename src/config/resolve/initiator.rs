@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use super::amounts::time_limit;
 use super::listeners::Listeners;
-use super::values::{choice, each, given, principal, required, required_header_text};
+use super::values::{choice, each, given, principal, required, required_exact, required_header_text};
 use crate::config::model::{Forward, Initiator, UNLIMITED_TIME};
 use crate::config::problem::At;
 use crate::config::raw;
+use crate::net::HostPort;
+use crate::policy::address::is_every_interface;
 use crate::policy::{Destination, HostPattern, OnBehalfOf, PathRules, Protocol, Route, check_captures};
 
 const A_TOPIC: &str = "the service to reach, such as sv::billing";
@@ -41,7 +43,7 @@ pub fn resolve(raw: &raw::Initiator, at: &At, listeners: &mut Listeners) -> Init
     let bind = given(&raw.listen.bind).unwrap_or("localhost:8888");
     let idle_timeout = time_limit(&at.key("stream_idle_timeout_ms"), &raw.stream_idle_timeout_ms);
     Initiator {
-        listen: serves_http.then(|| listeners.tcp(&at.key("listen.bind"), bind)).flatten(),
+        listen: serves_http.then(|| local_port(&at.key("listen.bind"), Protocol::Tcp, bind, listeners)).flatten(),
         routes,
         forwards: each(&at.key("forwards"), &raw.forwards, |raw, at| forward(raw, target, at, listeners)),
         connect: raw.connect.enabled,
@@ -49,6 +51,18 @@ pub fn resolve(raw: &raw::Initiator, at: &At, listeners: &mut Listeners) -> Init
         stream_idle_timeout: idle_timeout.unwrap_or(Duration::from_secs(300)),
         grpc_idle_timeout: idle_timeout.unwrap_or(UNLIMITED_TIME),
     }
+}
+
+fn local_port(at: &At, protocol: Protocol, text: &str, listeners: &mut Listeners) -> Option<HostPort> {
+    let listen = listeners.parse(at, protocol, text)?;
+    if is_every_interface(&listen) {
+        at.warn(format_args!(
+            "this is every interface, and whoever reaches the port calls as this identity; write localhost:{}, \
+             unless a firewall guards it",
+            listen.port
+        ));
+    }
+    Some(listen)
 }
 
 fn route(raw: &raw::Route, defaults: &Defaults, at: &At) -> Option<Route> {
@@ -80,7 +94,7 @@ fn forward(raw: &raw::Forward, target: &raw::Target, at: &At, listeners: &mut Li
     let listen = required(&at.key("listen"), &raw.listen, "a local address, such as 127.0.0.1:5432");
     let protocol = choice(&at.key("protocol"), &raw.protocol, &[("tcp", Protocol::Tcp), ("udp", Protocol::Udp)])?;
     Some(Arc::new(Forward {
-        listen: listeners.parse(&at.key("listen"), protocol, listen?)?,
+        listen: local_port(&at.key("listen"), protocol, listen?, listeners)?,
         protocol,
         destination,
         remote_hint: raw.remote_hint.trim().to_owned(),
@@ -101,7 +115,11 @@ fn destination(
             "no service can have the topic {topic:?}; write sv::name::instance, or sv::name for any instance"
         ));
     }
-    let topic = required(&at.key("topic"), given(topic).unwrap_or(default_topic), A_TOPIC).unwrap_or_default();
+    let topic = if given(topic).is_none() && given(default_topic).is_some() {
+        default_topic.trim_ascii()
+    } else {
+        required_exact(&at.key("topic"), topic, A_TOPIC).unwrap_or_default()
+    };
     Destination {
         topic: topic.to_owned(),
         backend_name: backend_name.trim().to_owned(),

@@ -13,13 +13,16 @@ const HOSTS_FILE: &str = "/etc/hosts";
 const MAX_HOSTS_BYTES: u64 = 256 << 10;
 
 pub fn resolve(allow_hosts: &[String], config: &Config, at: &At) -> LocalNames {
-    let mut patterns = each(at, allow_hosts, |pattern, at| at.accept(HostPattern::new(pattern)));
-    if config.initiator.is_none() && config.admin_listen.is_none() {
+    let allow_hosts = each(at, allow_hosts, |pattern, at| at.accept(HostPattern::new(pattern)));
+    if !config.has_local_ports() {
         return LocalNames::default();
     }
     let routes = config.initiator.iter().flat_map(|initiator| &initiator.routes);
-    patterns.extend(routes.filter_map(|route| route.host.clone()));
-    LocalNames::new(&rustix::system::uname().nodename().to_string_lossy(), &hosts_file(), patterns)
+    let mut implied: Vec<_> = routes.filter_map(|route| route.host.clone()).collect();
+    // The operator chose the listeners' own names.
+    let listeners = config.initiator.iter().flat_map(|initiator| &initiator.listen).chain(&config.admin_listen);
+    implied.extend(listeners.filter_map(|listen| HostPattern::new(&listen.host).ok()));
+    LocalNames::new(&rustix::system::uname().nodename().to_string_lossy(), &hosts_file(), allow_hosts, implied)
 }
 
 /// Its whole lines, within the limit. A host without the file has no such names.

@@ -20,7 +20,7 @@ use tracing::Level;
 
 use self::amounts::{count, size, time};
 use self::listeners::Listeners;
-use self::values::{given, path, required};
+use self::values::{exact, given, path, required_exact};
 use super::load::Purpose;
 use super::model::{Config, Limits, LogFormat, Logging, Service};
 use super::problem::At;
@@ -113,9 +113,9 @@ fn service(file: &raw::File, purpose: Purpose, at: &At) -> Option<Service> {
         }
         text.to_owned()
     };
-    let named = |key, text, what| segment(key, required(&at.key(key), text, what).unwrap_or_default());
+    let named = |key, text, what| segment(key, required_exact(&at.key(key), text, what).unwrap_or_default());
     Some(Service {
-        workspace: segment("workspace", workspace.trim()),
+        workspace: segment("workspace", exact(&at.key("workspace"), workspace)),
         implementation: named("implementation", implementation, "the service's name, such as billing"),
         specifier: named("specifier", specifier, "this instance's name, such as default"),
     })

@@ -2,12 +2,12 @@
 
 use super::amounts::count;
 use super::listeners::Listeners;
-use super::values::{address, choice, each, given, required, rules};
+use super::values::{address, choice, each, given, required, topic_rules};
 use crate::config::model::Relay;
 use crate::config::problem::At;
 use crate::config::raw::{self, AllowedOps};
 use crate::net::Endpoint;
-use crate::policy::{Protocol, TopicRules, canonical_topic};
+use crate::policy::{Protocol, canonical_topic};
 
 const MESSAGE_OPS: &[&str] = &["SendMessage", "ProgressReport", "KVOperation"];
 const PROXY_OPS: &[&str] = &["ProxyHttpRequest", "ProxyHttpBodyChunk", "ProxyHttpResponse"];
@@ -26,7 +26,7 @@ const PROFILES: [(&str, &[&[&str]]); 4] = [
 pub fn resolve(raw: &raw::Relay, at: &At, listeners: &mut Listeners) -> Option<Relay> {
     choice(&at.key("identity_override"), &raw.identity_override, &[("enforce", ())]);
     let (clamp, clamp_at) = (&raw.target_topic_clamp, at.key("target_topic_clamp"));
-    let allowed_targets = rules(&clamp_at.key("allowed_targets"), &clamp.allowed_targets, TopicRules::new);
+    let allowed_targets = topic_rules(&clamp_at.key("allowed_targets"), &clamp.allowed_targets);
     let rewrite_to = rewrite_to(clamp, &clamp_at.key("mode"));
     let allowed_ops = allowed_ops(raw.allowed_ops.as_ref(), &at.key("allowed_ops"));
     Some(Relay {
@@ -59,7 +59,7 @@ fn rewrite_to(clamp: &raw::Clamp, at: &At) -> Option<String> {
     if concrete.is_none() {
         at.warn("there is nothing to rewrite to, so this rejects; add a topic without wildcards to allowed_targets");
     }
-    concrete.map(|target| canonical_topic(target.trim()).into_owned())
+    concrete.map(|target| canonical_topic(target.trim_ascii()).into_owned())
 }
 
 fn allowed_ops(raw: Option<&AllowedOps>, at: &At) -> Vec<&'static str> {

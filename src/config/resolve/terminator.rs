@@ -8,7 +8,7 @@ use super::values::{given, secret, url};
 use crate::config::model::{GrantLookup, Terminator};
 use crate::config::problem::At;
 use crate::config::raw;
-use crate::policy::HttpUrl;
+use crate::policy::{Backends, HttpUrl, hidden_backends};
 
 pub fn resolve(raw: &raw::Terminator, at: &At) -> Terminator {
     let list = at.key("backends");
@@ -24,8 +24,19 @@ pub fn resolve(raw: &raw::Terminator, at: &At) -> Terminator {
         }
         backend::resolve(raw, name, &at).map(Arc::new)
     });
+    let backends: Backends = backends.collect();
+    // After an error, places and names would not be those of the file.
+    if backends.len() == raw.backends.len() && names.len() == raw.backends.len() {
+        for (place, hider) in hidden_backends(&backends) {
+            list.item(place).warn(format_args!(
+                "{:?} is hidden by {:?}, which comes first and takes the same calls, so only a caller that names it \
+                 in backend_name reaches it; move it up, or narrow the other",
+                backends[place].name, backends[hider].name
+            ));
+        }
+    }
     Terminator {
-        backends: backends.collect(),
+        backends,
         grant_lookup: raw.grant_lookup.as_ref().and_then(|raw| grant_lookup(raw, &at.key("grant_lookup"))),
     }
 }

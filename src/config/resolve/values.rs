@@ -8,7 +8,7 @@ use crate::config::model::{Secret, SecretSource};
 use crate::config::problem::At;
 use crate::config::raw;
 use crate::policy::address::with_local_host;
-use crate::policy::{Principal, redact_url};
+use crate::policy::{Principal, TopicRules, redact_url};
 
 pub fn given(text: &str) -> Option<&str> {
     Some(text.trim()).filter(|text| !text.is_empty())
@@ -69,9 +69,35 @@ pub fn rules<T>(at: &At, patterns: &[String], compile: impl Fn(&[String]) -> Res
     compiled
 }
 
-/// Text that is sent to a backend in a header.
+/// An identity, or a pattern for some. Only ASCII blanks around it are dropped, so no look-alike becomes the real name.
+pub fn exact<'t>(at: &At, text: &'t str) -> &'t str {
+    let text = text.trim_ascii();
+    let is_unseen = |letter: &char| {
+        !letter.is_ascii() && letter.is_whitespace() || matches!(letter, '\u{200b}'..='\u{200f}' | '\u{feff}')
+    };
+    if let Some(unseen) = text.chars().find(is_unseen) {
+        at.warn(format_args!(
+            "the blank U+{:04X} here is part of the name, and must match exactly; remove it",
+            u32::from(unseen)
+        ));
+    }
+    text
+}
+
+pub fn required_exact<'t>(at: &At, text: &'t str, what: &str) -> Option<&'t str> {
+    required(at, text, what).map(|_| exact(at, text))
+}
+
+pub fn topic_rules(at: &At, patterns: &[String]) -> Option<TopicRules> {
+    for (index, pattern) in patterns.iter().enumerate() {
+        exact(&at.item(index), pattern);
+    }
+    rules(at, patterns, TopicRules::new)
+}
+
+/// A name that is sent to a backend in a header.
 pub fn header_text(at: &At, text: &str) -> String {
-    let text = text.trim();
+    let text = exact(at, text);
     if text.contains(char::is_control) {
         at.error("this goes into a header; remove its line breaks and control characters");
     }
@@ -79,7 +105,7 @@ pub fn header_text(at: &At, text: &str) -> String {
 }
 
 pub fn required_header_text(at: &At, text: &str, what: &str) -> String {
-    header_text(at, required(at, text, what).unwrap_or_default())
+    required(at, text, what).map(|_| header_text(at, text)).unwrap_or_default()
 }
 
 pub fn principal(raw: &raw::Principal, at: &At) -> Principal {

@@ -1,7 +1,11 @@
 mod addresses;
+mod amounts;
+mod apps;
+mod cautions;
 mod sections;
 mod shipped;
 mod syntax;
+mod variables;
 
 use super::*;
 

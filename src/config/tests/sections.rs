@@ -119,12 +119,12 @@ fn variables_replace_the_file_and_are_named_in_problems() {
         ("AETHER_TASK_TOKEN", "t"),
         ("AETHER_ENROLLMENT_TOKEN", "e"),
         ("AETHER_TENANT_ID", ""),
-        ("PROXY_SIDECAR_LISTEN", ":2"),
+        ("PROXY_SIDECAR_LISTEN", "localhost:2"),
         ("PROXY_SIDECAR_TARGET", "sv::env"),
         ("PROXY_SIDECAR_RELAY_LISTEN", " unix://s "),
     ];
     let same = "gateway: {address: 'env:1', task_token: t, enrollment: {state_dir: d, token: e}}\ntenant_id: file
-initiator: {enabled: true, listen: {bind: ':2'}, target: {topic: 'sv::env'}}\nrelay: {enabled: true, listen: 'unix://s'}";
+initiator: {enabled: true, listen: {bind: 'localhost:2'}, target: {topic: 'sv::env'}}\nrelay: {enabled: true, listen: 'unix://s'}";
     assert_eq!(parse(&text, &env_of(&variables), Purpose::Run).config, Some(good(same)));
     let problems = dev_defaults(&env_of(&[("AETHER_ADDRESS", "a:b")])).problems;
     assert!(problems[0].line.is_none() && problems[0].message.ends_with("(set by AETHER_ADDRESS)"), "{problems:?}");
@@ -138,7 +138,7 @@ initiator: {enabled: true, listen: {bind: ':2'}, target: {topic: 'sv::env'}}\nre
 #[test]
 fn the_target_is_the_last_route_and_the_default_topic() {
     let keys = "target: {topic: 'sv::a', backend_name: x}, routes: [{host: h, topic: 'sv::b'}, {path: /p}],
-        forwards: [{listen: ':1'}, {listen: ':1', protocol: udp,
+        forwards: [{listen: 'localhost:1'}, {listen: 'localhost:1', protocol: udp,
             on_behalf_of: {grant_id: g, subject: {principal_type: user, principal_id: u}}}]";
     let initiator = good(&surface("initiator", keys)).initiator.unwrap();
     let routes: Vec<_> =
@@ -151,11 +151,11 @@ fn the_target_is_the_last_route_and_the_default_topic() {
     assert_eq!(udp.destination.on_behalf_of.as_ref().unwrap().grant_id, "g");
 
     assert_eq!(
-        good(&surface("initiator", "forwards: [{listen: ':1', topic: 'sv::a'}]")).initiator.unwrap().listen,
+        good(&surface("initiator", "forwards: [{listen: 'localhost:1', topic: 'sv::a'}]")).initiator.unwrap().listen,
         None
     );
     assert_error(&surface("initiator", ""), "initiator.target.topic: this is required");
-    assert_error(&surface("initiator", "forwards: [{listen: ':1'}]"), "forwards[0].topic: this is required");
+    assert_error(&surface("initiator", "forwards: [{listen: 'localhost:1'}]"), "forwards[0].topic: this is required");
     assert_warning(&surface("initiator", "target: {topic: 'sv::a::*'}"), "no service can have the topic");
 }
 
@@ -167,10 +167,16 @@ fn listeners_cannot_share_an_address() {
             surface("initiator", &format!("target: {{topic: 'sv::a'}}, listen: {{bind: '{a}'}}"))
         )
     };
-    for (a, b) in [("h:1", "H:1"), ("localhost:1", "127.0.0.1:1"), ("127.0.0.1:1", "0.0.0.0:1"), ("[::1]:1", ":1")] {
+    for (a, b) in [
+        ("h:1", "H:1"),
+        ("localhost:1", "127.0.0.1:1"),
+        ("127.0.0.1:1", "0.0.0.0:1"),
+        ("[::1]:1", ":1"),
+        ("[::1]:1", "localhost:1"),
+    ] {
         assert_error(&pair(a, b), "is taken by initiator.listen.bind");
     }
-    for (a, b) in [(":0", ":0"), (":1", ":2"), ("127.0.0.1:1", "127.0.0.2:1"), ("0.0.0.0:1", "[::1]:1")] {
+    for (a, b) in [("h:0", ":0"), ("h:1", ":2"), ("127.0.0.1:1", "127.0.0.2:1"), ("[::1]:1", "0.0.0.0:1")] {
         good(&pair(a, b));
     }
 }
@@ -230,7 +236,10 @@ fn grants() {
 
 #[test]
 fn limits_have_bounds() {
-    assert_eq!(good(&format!("{BASE}{CALLER}limits: {{max_requests: -1}}")).limits, Limits::default());
+    assert_eq!(
+        loaded(&format!("{BASE}{CALLER}limits: {{max_requests: -1}}")).config.unwrap().limits,
+        Limits::default()
+    );
     let huge = good(&format!("{BASE}{CALLER}limits: {{max_tunnels: 1e30}}")).limits;
     assert!(huge.max_tunnels > 1 << 20 && huge.max_tunnels < tokio::sync::Semaphore::MAX_PERMITS);
     assert_error(&format!("{BASE}{CALLER}limits: {{buffer_bytes: 1000}}"), "4194304 or more");
@@ -241,7 +250,7 @@ fn limits_have_bounds() {
 #[test]
 fn changes_name_keys_and_no_values() {
     let backends = |names: &[&str]| {
-        let list: Vec<_> = names.iter().map(|name| format!("{{url: 'http://a', name: {name}}}")).collect();
+        let list: Vec<_> = names.iter().map(|name| format!("{{kind: tcp, url: 'a:1', name: {name}}}")).collect();
         surface("terminator", &format!("backends: [{}]", list.join(", ")))
     };
     let old = good(&backends(&["a", "b"]));
@@ -252,11 +261,11 @@ fn changes_name_keys_and_no_values() {
         old.changes(&good(&format!("{new}{CALLER}logging: {{level: debug}}"))),
         [
             "gateway.api_key or task_token changed",
-            "terminator.backends: b changed",
+            "logging.level changed",
+            "terminator.backends: b changed (require_grant)",
             "terminator.backends: c added",
             "terminator.backends: a removed",
             "initiator turned on",
-            "logging.level changed",
         ]
     );
 }

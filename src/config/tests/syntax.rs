@@ -56,7 +56,7 @@ fn a_file_that_cannot_be_read_is_one_problem_that_names_it() {
         (at(&folder.path().join("absent.yaml")), "absent.yaml"),
         (at(folder.path()), "directory"),
         (load_bytes(&vec![b'#'; 5 << 20]), "larger than 4 MiB"),
-        (load_bytes(b"a: 1\nb: caf\xe9"), "line 2 is not UTF-8"),
+        (load_bytes(b"a: 1\n\xa0b\nc: 1"), "line 2 is not UTF-8"),
         (load_bytes(b"\xff\xfea\0b"), "damaged UTF-16"),
         (load_bytes(b"\xff\xfe\0\0a\0\0\0"), "UTF-32"),
     ] {
@@ -79,14 +79,14 @@ fn numbers_take_go_forms_and_never_overflow() {
     for text in ["1000", "1_000", "0x3e8", "01750", "1e3", "1000.0", "+1000", "'1000'"] {
         assert_eq!(idle(text), Duration::from_secs(1), "{text}");
     }
-    for text in ["0", "-5", "~", "-99999999999999999999999"] {
+    for text in ["~", "''"] {
         assert_eq!(idle(text), Duration::from_secs(30), "{text}");
     }
     for text in ["9223372036854775807", "99999999999999999999999", "1e300"] {
         assert!(idle(text).as_secs() > 1 << 28 && Instant::now().checked_add(idle(text) * 4).is_some());
     }
-    for text in ["30s", "1.5", ".inf", "nan", "[1]"] {
-        assert_error(&with_backend(&format!("url: 'http://a', idle_timeout_ms: {text}")), "write a whole number");
+    for text in ["1.5", ".inf", "nan", "[1]"] {
+        assert_error(&with_backend(&format!("url: 'http://a', idle_timeout_ms: {text}")), "30s");
     }
 }
 
@@ -97,7 +97,10 @@ fn anchors_and_merge_keys_mean_what_they_expand_to() {
     let plain =
         "backends: [{name: a, url: 'http://a', max_body_bytes: 5}, {name: b, url: 'http://b', max_body_bytes: 5},
         {name: c, url: 'http://b', max_body_bytes: 5, require_grant: true}]";
-    assert_eq!(good(&surface("terminator", merged)), good(&surface("terminator", plain)));
+    assert_eq!(
+        loaded(&surface("terminator", merged)).config.unwrap(),
+        loaded(&surface("terminator", plain)).config.unwrap()
+    );
     assert_warning(&format!("x-gateway: &g {{address: gw}}\n{}", with_backend("url: 'http://a'")), "x-gateway");
     assert_error("gateway: {<<: text}", "<< takes a mapping");
 }
@@ -107,8 +110,62 @@ fn a_document_cannot_grow_without_bound() {
     let levels = (1..12).map(|n| format!("a{n}: &a{n} [{}]\n", format!("*a{}, ", n - 1).repeat(10)));
     let wide = format!("a: &a {}\nb: [{}]", "x".repeat(100_000), "*a, ".repeat(1000));
     for bomb in [format!("a0: &a0 x\n{}", levels.collect::<String>()), wide, "a: &a [*a]".into(), "[".repeat(500)] {
-        assert_error(&bomb, "not valid YAML");
+        assert_error(&bomb, "this file is refused");
     }
+}
+
+#[test]
+fn nesting_of_every_form_is_taken_up_to_the_limit_and_no_further() {
+    let forms: [fn(usize) -> String; 6] = [
+        |depth| "[".repeat(depth) + &"]".repeat(depth),
+        |depth| "{a: ".repeat(depth) + &"}".repeat(depth),
+        |depth| format!("\n {}a", "- ".repeat(depth)),
+        |depth| (1..=depth).map(|level| format!("\n{:level$}a:", "")).collect(),
+        |depth| "[']]', \"]\", it's, # ]\n ".repeat(depth) + &"]".repeat(depth),
+        |depth| {
+            (0..depth).map(|n| if n == 0 { "&n0 []".into() } else { format!("\nx-{n}: &n{n} [*n{}]", n - 1) }).collect()
+        },
+    ];
+    for form in forms {
+        let file = |depth| format!("{FILE}x-deep: {}", form(depth));
+        assert!(loaded(&file(63)).config.is_some(), "{}", file(63));
+        assert_error(&file(64), "nested more than 64 levels");
+    }
+    for hostile in ["[", "{", "[a: ", "- ", "? ", "[']', ", "[\n"] {
+        assert_error(&hostile.repeat(500_000), "nested more than 64 levels");
+        assert_error(&format!("{FILE}---\n{}", hostile.repeat(500_000)), "nested more than 64 levels");
+    }
+    assert_error(&(0..100_000).map(|n| format!("%TAG !a{n}! b\n")).collect::<String>(), "%TAG lines");
+}
+
+#[test]
+fn brackets_in_text_are_not_nesting() {
+    let brackets = "[".repeat(200);
+    let text = format!("{FILE}# {brackets}\nx-a:\n  - '{brackets}'\n  - a{brackets}\n  - |\n    {brackets}");
+    assert_eq!(loaded(&text).config, Some(good(FILE)));
+}
+
+#[test]
+fn legacy_bytes_pass_in_a_comment_and_nowhere_else() {
+    // The last two spell a line break and a control character in UTF-8.
+    for legacy in [&b"caf\xe9"[..], b"\x93\x8c\x8b\x9e", b"\xff \xc2\x85 tenant_id: x", b"\xc2\x90\xff"] {
+        let commented = [b"# ", legacy, b"\n", FILE.trim_end().as_bytes(), b" # ", legacy].concat();
+        assert_eq!(load_bytes(&commented).config, Some(good(FILE)));
+    }
+    for line in [&b"tenant_id: caf\xe9"[..], b"tenant_id: 'a # \xe9'", b"\xa0tenant_id: a"] {
+        let problems = load_bytes(&[FILE.as_bytes(), line].concat()).problems;
+        assert!(
+            matches!(&problems[..], [one] if one.line == Some(16) && one.message.contains("not UTF-8")),
+            "{problems:?}"
+        );
+    }
+}
+
+#[test]
+fn a_flood_of_problems_is_counted() {
+    let text: String = (0..2000).map(|number| format!("stranger{number}: 1\n")).collect();
+    let problems = loaded(&format!("{FILE}{text}")).problems;
+    assert_eq!((problems.len(), &*problems[500].message), (501, "1500 more are not listed; mend those above first"));
 }
 
 #[test]

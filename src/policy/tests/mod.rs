@@ -1,3 +1,4 @@
+mod captures;
 mod globs;
 mod paths;
 mod rules;

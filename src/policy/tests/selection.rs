@@ -1,6 +1,8 @@
+use proptest::prelude::*;
+
 use crate::config::{self, Config, Purpose};
 use crate::failure::FailureKind;
-use crate::policy::{Backends, CleanPath, Protocol, TunnelTarget, choose_route};
+use crate::policy::{Backends, CleanPath, Protocol, TunnelTarget, choose_route, hidden_backends, judge_http};
 
 fn config(surface: &str) -> Config {
     let text = format!("embedded_gateway: {{enabled: true}}\nservice: {{implementation: a, specifier: b}}\n{surface}");
@@ -136,4 +138,47 @@ fn the_first_route_that_matches_wins() {
     assert_eq!(topic("x.a", Some("/v1")), Some("sv::path"));
     assert_eq!(topic("x.a:22", None), Some("sv::host"));
     assert_eq!(topic("x.b:22", None), None);
+}
+
+#[test]
+fn a_hint_that_names_a_backend_is_left_to_it() {
+    let backends = backends(
+        "{name: picky, kind: tcp, url: 'a:1', allow_remote_hints: [claimed]}, {name: redis, kind: tcp, url: 'a:2'},
+         {name: pg, kind: tcp, url: 'a:3'}, {name: claimed, kind: tcp, url: 'a:4'}, {name: dns, kind: udp, url: 'a:5'}",
+    );
+    let select = |name, hint| backends.select_tunnel(name, Protocol::Tcp, hint).unwrap().0.name.as_str();
+    for (hint, expected) in
+        [("pg", "pg"), ("picky", "picky"), ("PG", "redis"), ("other", "redis"), ("dns", "redis"), ("claimed", "picky")]
+    {
+        assert_eq!(select("", hint), expected, "{hint}");
+    }
+    assert_eq!(select("redis", "pg"), "redis");
+}
+
+#[test]
+fn a_refusal_names_only_the_first_of_many_backends() {
+    let list: String = (0..100).map(|number| format!("{{url: 'http://a', allow_paths: [/{number}]}},")).collect();
+    let failure = backends(&list).select_http("", "GET", &CleanPath::parse("/none").unwrap()).unwrap_err();
+    assert!(failure.reason.ends_with("\"backend-7\": the path is not in its allow_paths; and 92 more)"), "{failure}");
+}
+
+proptest! {
+    #![proptest_config(super::seeded(200))]
+
+    #[test]
+    fn the_index_chooses_as_a_scan_would_and_never_chooses_a_hidden_backend(
+        rules in prop::collection::vec((r"(/(a|b|%2f|a\*|\*|)){1,3}|/a/a/a/a/a/a/a/a/a/\*", "GET|PUT|'\\*'"), 1..8),
+        paths in prop::collection::vec("(/(a|b|ab|%2F|%2f|)){1,4}|(/a){8,11}", 20),
+    ) {
+        let entry = |(path, method): &(String, String)| format!("{{url: 'http://a', allow_paths: ['{path}'], allow_methods: [{method}]}},");
+        let backends = backends(&rules.iter().map(entry).collect::<String>());
+        let hidden = hidden_backends(&backends);
+        for path in &paths {
+            let path = CleanPath::parse(path).unwrap();
+            let scanned = backends.iter().position(|backend| judge_http(backend, "", "GET", &path).is_ok());
+            let chosen = backends.select_http("", "GET", &path).ok().map(|(backend, _)| &backend.name);
+            prop_assert_eq!(chosen, scanned.map(|place| &backends[place].name));
+            prop_assert!(hidden.iter().all(|(place, _)| Some(*place) != scanned));
+        }
+    }
 }
