@@ -65,7 +65,9 @@ spec:
     - name: sandbox
       image: sandbox:1.0.0
       env:
-        - {name: AETHER_ADDRESS, value: "unix:///run/proxy-sidecar/relay.sock"}
+        # The name that Aether's orchestrators use. No SDK reads it by itself, so pass it on,
+        # as in client.connect(os.environ["AETHER_GATEWAY"]).
+        - {name: AETHER_GATEWAY, value: "unix:///run/proxy-sidecar/relay.sock"}
       securityContext:
         runAsUser: 10000
         allowPrivilegeEscalation: false

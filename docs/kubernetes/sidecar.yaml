@@ -1,4 +1,4 @@
-# An app with a native sidecar (Kubernetes 1.29 or later). Others reach the app as sv::ledger,
+# Three replicas of an app, each with a native sidecar (Kubernetes 1.29 or later). Others reach any of them as sv::ledger,
 # and the app reaches sv::billing at localhost:8888. Put in your own images and gateway, and first run:
 #   kubectl create secret generic ledger-gateway --from-file=api-key --from-file=ca.pem
 apiVersion: v1
@@ -11,29 +11,33 @@ data:
       address: gateway.example.com:50051
       api_key_path: /var/run/secrets/gateway/api-key
       tls: {ca_file: /var/run/secrets/gateway/ca.pem}
-    service: {implementation: ledger, specifier: main}
+    # The gateway admits one process for each identity. The API key must cover sv::ledger::*.
+    service: {implementation: ledger, specifier: "${env:POD_NAME}"}
     terminator:
       enabled: true
       backends:
         - name: api
           url: http://127.0.0.1:8080
           allow_paths: ["/v1/*"]
+          # While this fails the pod is not ready, so a rolling update waits for it.
+          health_check: {path: /healthz, interval_ms: 2s}
     initiator:
       enabled: true
       listen: {bind: "localhost:8888"}
       target: {topic: "sv::billing"}
     # The kubelet and Prometheus come to the pod's address. The port has no authentication.
     admin: {listen: ":9901"}
-    shutdown: {drain_timeout_ms: 25000}
+    shutdown: {drain_timeout_ms: 25s}
 ---
 apiVersion: apps/v1
 kind: Deployment
 metadata:
   name: ledger
 spec:
-  # The gateway admits one process for each identity, so two pods with this file must not overlap.
-  replicas: 1
-  strategy: {type: Recreate}
+  replicas: 3
+  strategy:
+    type: RollingUpdate
+    rollingUpdate: {maxUnavailable: 0, maxSurge: 1}
   selector:
     matchLabels: {app: ledger}
   template:
@@ -51,11 +55,15 @@ spec:
           image: proxy-sidecar:0.1.0
           restartPolicy: Always
           args: [--config, /etc/proxy-sidecar/config.yaml, --watch]
+          env:
+            - name: POD_NAME
+              valueFrom:
+                fieldRef: {fieldPath: metadata.name}
           ports:
             - {name: sidecar-admin, containerPort: 9901}
-          # The app starts once this passes, so its first call finds the link up.
+          # The app starts once this passes. Not /readyz, which waits for the app.
           startupProbe:
-            httpGet: {path: /readyz, port: sidecar-admin}
+            httpGet: {path: /healthz, port: sidecar-admin}
             periodSeconds: 1
             failureThreshold: 120
           readinessProbe:

@@ -24,7 +24,14 @@ fn each_manifest_holds_a_configuration_that_passes_check() {
             folder.write(secret, "");
         }
         folder.write("config.yaml", config.replace("/var/run/secrets/gateway/", ""));
-        let output = folder.command().args(["check", "--config", "config.yaml"]).output().unwrap();
+        let pod = objects.iter().map(|object| &object["spec"]).rfind(|spec| spec.is_object()).unwrap();
+        let sidecar = &pod.pointer("/template/spec").unwrap_or(pod)["initContainers"][0];
+        let variables =
+            sidecar["env"].as_array().into_iter().flatten().map(|one| (one["name"].as_str().unwrap(), "a-1"));
+        let output = folder.command().envs(variables).args(["check", "--config", "config.yaml"]).output().unwrap();
         assert_eq!(String::from_utf8_lossy(&output.stdout), "config.yaml is valid\n", "{}", path.display());
+
+        // The app starts only after the sidecar's startup probe, so that probe cannot wait for the app.
+        assert!(!(config.contains("health_check") && sidecar["startupProbe"].to_string().contains("ready")));
     }
 }
