@@ -21,7 +21,7 @@ const SHOWN_ROWS: usize = 10;
 /// The lists of `/status`, and the fields that are their columns.
 const TABLES: [(&str, &[&str]); 7] = [
     ("surfaces", &["name", "listen"]),
-    ("backends", &["name", "kind", "url"]),
+    ("backends", &["name", "kind", "url", "healthy"]),
     ("routes", &["host", "path", "topic", "backend"]),
     ("forwards", &["listen", "protocol", "topic", "backend"]),
     ("traffic", &["surface", "backend", "requests", "tunnels", "failures", "request_bytes", "response_bytes"]),
@@ -96,6 +96,7 @@ fn report(status: &Value) -> String {
     let mut report = aligned(facts.into_iter().filter(|fact| !fact[1].is_empty()).collect(), "");
     for (name, columns) in TABLES {
         let Some(rows) = status[name].as_array().filter(|rows| !rows.is_empty()) else { continue };
+        let unlisted = status["counts"][name].as_u64().unwrap_or(0).saturating_sub(rows.len() as u64);
         let rows = rows.iter().take(if name == "refusals" { SHOWN_ROWS } else { usize::MAX });
         let mut lines = vec![columns.iter().map(|column| column.to_uppercase()).collect()];
         lines.extend(rows.map(|row| {
@@ -103,6 +104,9 @@ fn report(status: &Value) -> String {
             cells.map(|text| if text.is_empty() { "-".into() } else { text }).collect()
         }));
         report += &format!("\n{name}\n{}", aligned(lines, "  "));
+        if unlisted > 0 {
+            report += &format!("  and {unlisted} more\n");
+        }
     }
     report
 }
@@ -163,7 +167,7 @@ mod tests {
         let listen = asking(&format!("127.0.0.1:{}", admin_port(&observer).await));
         let report = status_report(&admin_address(Some(&listen)).unwrap()).await.unwrap();
         for text in
-            ["identity  sv::api::1\n", "api   http  https://backend:443/base\n", r"box\u001b[2J\n", DENIED.reason]
+            ["identity  sv::api::1\n", "api   http  https://backend:443/base  yes\n", r"box\u001b[2J\n", DENIED.reason]
         {
             assert!(report.contains(text), "{text} is not in\n{report}");
         }

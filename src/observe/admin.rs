@@ -1,24 +1,33 @@
 //! The admin port. It only reads: nothing here changes the process.
 
 use std::convert::Infallible;
+use std::net::SocketAddr;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
-use http::header::{ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
-use http::{HeaderValue, Method, Response, StatusCode};
+use http::header::{ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, HOST, X_CONTENT_TYPE_OPTIONS};
+use http::request::Parts;
+use http::{HeaderValue, Method, Request, Response, StatusCode};
 use http_body_util::Full;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
-use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::rt::TokioIo;
 use ring::digest::{SHA256, digest};
 use tokio::net::TcpStream;
+use tokio::sync::Notify;
+use tokio::time::timeout;
 
-use super::{Observer, printable};
+use super::escape::printable;
+use super::observer::Observer;
+use crate::config::Config;
+use crate::policy::REBOUND;
+use crate::policy::address::is_every_interface;
 
-/// Also how long a connection may be idle between requests.
-const HEAD_TIMEOUT: Duration = Duration::from_secs(20);
+/// From one request to the next, a client has this long to read its answer and to ask again.
+const PATIENCE: Duration = Duration::from_secs(10);
+/// Room for a browser that sends the cookies of every app on `localhost`.
 const MAX_HEAD_BYTES: usize = 64 << 10;
 const TEXT: &str = "text/plain; charset=utf-8";
 
@@ -42,35 +51,76 @@ static POLICY: LazyLock<HeaderValue> = LazyLock::new(|| {
 });
 
 pub async fn serve_admin(observer: Arc<Observer>, connection: TcpStream) {
-    let service = service_fn(|request| {
-        std::future::ready(Ok::<_, Infallible>(answer(&observer, request.method(), request.uri().path())))
+    let Ok(local) = connection.local_addr() else { return };
+    let seat = observer.admin_lobby.enter(0);
+    let asked = Notify::new();
+    let service = service_fn(|request: Request<_>| async {
+        seat.renew();
+        asked.notify_one();
+        let (head, _) = request.into_parts();
+        Ok::<_, Infallible>(answer(&observer, &head, local).await)
     });
     let mut server = http1::Builder::new();
-    server.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(MAX_HEAD_BYTES).half_close(true);
-    if let Err(error) = server.serve_connection(TokioIo::new(connection), service).await {
-        tracing::debug!(%error, "an admin connection ended");
+    server.max_buf_size(MAX_HEAD_BYTES).half_close(true);
+    let silence = async { while timeout(PATIENCE, asked.notified()).await.is_ok() {} };
+    tokio::select! {
+        served = server.serve_connection(TokioIo::new(connection), service) => {
+            if let Err(error) = served {
+                tracing::debug!(%error, "an admin connection ended");
+            }
+        }
+        () = silence => {}
+        () = seat.dismissed() => {}
     }
 }
 
-fn answer(observer: &Observer, method: &Method, path: &str) -> Response<Full<Bytes>> {
-    if method != Method::GET && method != Method::HEAD {
+async fn answer(observer: &Arc<Observer>, head: &Parts, local: SocketAddr) -> Response<Full<Bytes>> {
+    if is_rebound(&observer.config.load(), head, local) {
+        return reply(StatusCode::MISDIRECTED_REQUEST, TEXT, format!("{REBOUND}\n"));
+    }
+    if head.method != Method::GET && head.method != Method::HEAD {
         let mut response = reply(StatusCode::METHOD_NOT_ALLOWED, TEXT, "the admin port answers only GET and HEAD\n");
         response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
         return response;
     }
-    match path {
+    match head.uri.path() {
         "/" => reply(StatusCode::OK, "text/html; charset=utf-8", PAGE.as_str()),
         "/healthz" => reply(StatusCode::OK, TEXT, "ok\n"),
         "/readyz" => match observer.missing().join("; ") {
             missing if missing.is_empty() => reply(StatusCode::OK, TEXT, "ready\n"),
             missing => reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("not ready: {}\n", printable(&missing))),
         },
-        "/metrics" => match observer.metrics_text() {
-            Ok(text) => reply(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", text),
-            Err(error) => reply(StatusCode::INTERNAL_SERVER_ERROR, TEXT, format!("cannot encode metrics: {error}\n")),
+        "/metrics" => report(observer, "text/plain; version=0.0.4; charset=utf-8", Observer::metrics_text).await,
+        "/status" => match most_rows(head.uri.query().unwrap_or_default()) {
+            Some(rows) => report(observer, "application/json", move |observer| Ok(observer.status_text(rows))).await,
+            None => reply(StatusCode::BAD_REQUEST, TEXT, "rows takes a whole number, as in /status?rows=100\n"),
         },
-        "/status" => reply(StatusCode::OK, "application/json", format!("{:#}\n", observer.status())),
         _ => reply(StatusCode::NOT_FOUND, TEXT, "not found; try /, /healthz, /readyz, /metrics or /status\n"),
+    }
+}
+
+/// A port on every interface is meant to be reached by names that this host does not know.
+fn is_rebound(config: &Config, head: &Parts, local: SocketAddr) -> bool {
+    if !local.ip().to_canonical().is_loopback() || config.admin_listen.as_ref().is_some_and(is_every_interface) {
+        return false;
+    }
+    let mut hosts = head.headers.get_all(HOST).iter().map(|host| String::from_utf8_lossy(host.as_bytes()));
+    hosts.any(|host| config.local_names.is_rebound(&host, local.port()))
+}
+
+fn most_rows(query: &str) -> Option<usize> {
+    query.split('&').find_map(|pair| pair.strip_prefix("rows=")).map_or(Some(usize::MAX), |rows| rows.parse().ok())
+}
+
+async fn report(
+    observer: &Arc<Observer>,
+    content_type: &'static str,
+    write: impl FnOnce(&Observer) -> Result<String, String> + Send + 'static,
+) -> Response<Full<Bytes>> {
+    let source = observer.clone();
+    match observer.reports.make(move || write(&source)).await {
+        Ok(body) => reply(StatusCode::OK, content_type, body),
+        Err(reason) => reply(StatusCode::INTERNAL_SERVER_ERROR, TEXT, reason + "\n"),
     }
 }
 
@@ -134,7 +184,8 @@ mod tests {
         let status: Value = serde_json::from_str(&body).unwrap();
         assert_eq!(status["identity"], "sv::api::1");
         let rules = json!({"allow_methods": ["*"], "allow_paths": ["/*"]});
-        let backend = json!({"name": "api", "kind": "http", "url": "https://backend:443/base", "rules": rules});
+        let backend =
+            json!({"name": "api", "kind": "http", "url": "https://backend:443/base", "rules": rules, "healthy": true});
         assert_eq!(status["backends"], json!([backend]));
         assert_eq!(status["refusals"][0]["reason"], DENIED.reason);
         assert_eq!(status["fleet"][0]["state"], "online");
@@ -152,9 +203,22 @@ mod tests {
         }
     }
 
+    #[tokio::test(start_paused = true)]
+    async fn a_client_that_never_finishes_a_request_is_dropped() {
+        let port = admin_port(&observer()).await;
+        for sent in ["", "GET / HTTP/1.1\r\nHost", "GET /healthz HTTP/1.1\r\n\r\n"] {
+            let mut connection = TcpStream::connect(("127.0.0.1", port)).await.unwrap();
+            connection.write_all(sent.as_bytes()).await.unwrap();
+            let started = tokio::time::Instant::now();
+            let _ = connection.read_to_end(&mut Vec::new()).await;
+            assert!((PATIENCE..=2 * PATIENCE).contains(&started.elapsed()), "{sent:?}: {:?}", started.elapsed());
+        }
+    }
+
     #[tokio::test]
     async fn other_requests_are_refused() {
         assert_eq!(ask(&observer(), "POST /status").await.0, 405);
+        assert_eq!(ask(&observer(), "GET /status?rows=many").await.0, 400);
         assert_eq!(ask(&observer(), "GET /secrets").await.0, 404);
         assert_eq!(ask(&observer(), "HEAD /metrics").await.2, "");
     }

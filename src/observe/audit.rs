@@ -3,47 +3,67 @@
 use std::fs::{File, OpenOptions};
 use std::io;
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
-use std::sync::Arc;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use rustix::fs::{OFlags, fcntl_setfl};
 
+use super::escape::escape_json;
 use super::record::Record;
-use super::spool::Spool;
+use super::spool::{Sink, Spool};
 use super::{HttpEvent, TunnelEvent, TunnelStage};
 
 const QUEUE_BYTES: usize = 4 << 20;
 const FLUSH_LIMIT: Duration = Duration::from_secs(2);
 
 #[derive(Debug)]
-pub struct AuditFile(File);
+pub struct AuditFile {
+    path: PathBuf,
+    /// Empty while the disk is too full to make the file. Each write then tries again.
+    file: OnceLock<File>,
+}
 
 impl AuditFile {
     pub fn open(path: &Path) -> Result<Self, String> {
-        let open = || -> io::Result<File> {
-            // Otherwise a named pipe that nobody reads would hang the open.
-            let no_waiting = OFlags::NONBLOCK.bits().cast_signed();
-            let file = OpenOptions::new().append(true).create(true).mode(0o640).custom_flags(no_waiting).open(path)?;
-            fcntl_setfl(&file, OFlags::APPEND)?;
-            Ok(file)
-        };
-        open().map(Self).map_err(|error| {
-            format!(
-                "audit.path: cannot open {}: {error}; name a file in a folder that this user can write",
-                path.display()
-            )
-        })
+        let audit = Self { path: path.to_owned(), file: OnceLock::new() };
+        match audit.file() {
+            Ok(_) => {}
+            Err(error) if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => {
+                tracing::error!(%error, "cannot make the audit file yet; its lines are dropped and counted until there is room");
+            }
+            Err(error) => {
+                let path = path.display();
+                return Err(format!(
+                    "audit.path: cannot open {path}: {error}; name a file in a folder that this user can write"
+                ));
+            }
+        }
+        Ok(audit)
+    }
+}
+
+impl Sink for AuditFile {
+    fn file(&self) -> io::Result<&File> {
+        if let Some(file) = self.file.get() {
+            return Ok(file);
+        }
+        // Otherwise a named pipe that nobody reads would hang the open.
+        let no_waiting = OFlags::NONBLOCK.bits().cast_signed();
+        let file =
+            OpenOptions::new().append(true).create(true).mode(0o640).custom_flags(no_waiting).open(&self.path)?;
+        fcntl_setfl(&file, OFlags::APPEND)?;
+        Ok(self.file.get_or_init(|| file))
     }
 }
 
 pub struct Audit {
     /// Cheaper to read than `file`, and every request reads it.
     enabled: AtomicBool,
-    file: ArcSwapOption<File>,
-    spool: Spool,
+    file: ArcSwapOption<AuditFile>,
+    spool: Spool<AuditFile>,
 }
 
 impl Audit {
@@ -54,7 +74,7 @@ impl Audit {
     /// Lines that are already queued still go to the old file.
     pub fn set_file(&self, file: Option<AuditFile>) {
         let enabled = file.is_some();
-        self.file.store(file.map(|file| Arc::new(file.0)));
+        self.file.store(file.map(Arc::new));
         self.enabled.store(enabled, Ordering::Relaxed);
     }
 
@@ -87,11 +107,10 @@ impl Audit {
 
     fn write(&self, operation: &'static str, record: Record) {
         let Some(file) = &*self.file.load() else { return };
-        let mut line = Vec::with_capacity(512);
-        serde_json::to_writer(&mut line, &Record { operation: Some(operation), ..record })
-            .expect("a record is only text and numbers");
-        line.push(b'\n');
-        self.spool.push(file, &line);
+        let record = Record { operation: Some(operation), ..record };
+        // The file may be a terminal, or be shown in one.
+        let line = escape_json(serde_json::to_string(&record).expect("a record is only text and numbers")) + "\n";
+        self.spool.push(file, line.as_bytes());
     }
 
     pub fn dropped_lines(&self) -> u64 {
@@ -166,6 +185,20 @@ mod tests {
         audit.http(&request());
         audit.flush();
         assert_eq!((lines(&rotated).len(), lines(&path).len(), audit.dropped_lines()), (100, 7, 0));
+    }
+
+    #[test]
+    fn a_file_that_could_not_be_made_is_made_once_it_can_be() {
+        let (folder, audit) = (tempfile::tempdir().unwrap(), Audit::new());
+        let path = folder.path().join("later/audit");
+        audit.set_file(Some(AuditFile { path: path.clone(), file: OnceLock::new() }));
+        audit.http(&request());
+        audit.flush();
+        std::fs::create_dir(folder.path().join("later")).unwrap();
+        audit.http(&HttpEvent { method: "\u{9b}2J\u{202e}", ..request() });
+        audit.flush();
+        assert_eq!((audit.dropped_lines(), &lines(&path)[0]["method"]), (1, &json!("\u{9b}2J\u{202e}")));
+        assert!(std::fs::read(&path).unwrap().is_ascii());
     }
 
     #[cfg(target_os = "linux")]

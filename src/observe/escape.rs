@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use serde_json::Value;
+use serde::Serialize;
 
 /// Escapes, as JSON would, whatever could start a line, drive a terminal, or reorder or hide text.
 pub fn printable(text: &str) -> String {
@@ -23,8 +23,16 @@ pub fn printable(text: &str) -> String {
 }
 
 /// Indented JSON that reads back as the same value.
-pub fn printable_json(value: &Value) -> String {
-    format!("{value:#}").split('\n').map(printable).collect::<Vec<_>>().join("\n")
+pub fn printable_json(value: &impl Serialize) -> String {
+    escape_json(serde_json::to_string_pretty(value).expect("what is shown is only text, numbers and lists of those"))
+}
+
+/// JSON escapes the controls below the space by itself, and lets the rest through.
+pub(super) fn escape_json(json: String) -> String {
+    if json.is_ascii() && !json.contains('\x7f') {
+        return json;
+    }
+    json.split('\n').map(printable).collect::<Vec<_>>().join("\n")
 }
 
 fn is_unsafe(character: char) -> bool {
@@ -40,7 +48,7 @@ fn is_unsafe(character: char) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use serde_json::json;
+    use serde_json::{Value, json};
 
     use super::*;
 

@@ -17,8 +17,8 @@ use tracing_subscriber::layer::{Context, SubscriberExt};
 use tracing_subscriber::{Layer, Registry, reload};
 
 use super::escape::printable;
+use super::record::timestamp;
 use super::spool::Spool;
-use super::timestamp;
 use crate::config::{LogFormat, Logging};
 
 const QUEUE_BYTES: usize = 1 << 20;
@@ -37,7 +37,11 @@ pub struct Logs {
 
 impl Logs {
     pub fn init(logging: Logging) -> Self {
-        let (logs, subscriber) = Self::with_sink(logging, |line| STDERR.iter().for_each(|output| output.write(line)));
+        let (logs, subscriber) = Self::with_sink(logging, |line| {
+            if let Some(output) = &*STDERR {
+                output.write(line);
+            }
+        });
         // Only tests get here twice, and the first logger serves them all.
         let _ = tracing::subscriber::set_global_default(subscriber);
         logs
@@ -90,7 +94,7 @@ fn is_json(format: LogFormat) -> bool {
 
 struct Output {
     file: Arc<File>,
-    spool: Spool,
+    spool: Spool<File>,
 }
 
 impl Output {

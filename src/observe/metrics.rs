@@ -1,203 +1,212 @@
-//! The Prometheus registry. Every label is one of a fixed few, or a backend's name from today's configuration.
+//! `/metrics`. Every label is one of a fixed few, or a backend's name from today's configuration.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
+use std::time::UNIX_EPOCH;
 
-use arc_swap::ArcSwap;
-use prometheus::core::{Collector, MetricVec, MetricVecBuilder};
-use prometheus::proto::MetricFamily;
-use prometheus::{
-    Counter, Gauge, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGaugeVec, Opts, Registry,
-};
+use prometheus::core::Collector;
+use prometheus::proto::{self, LabelPair, Metric, MetricFamily, MetricType};
+use prometheus::{IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
 
-use super::{Cause, HttpEvent, Surface, TunnelEvent, TunnelStage, lock};
-use crate::config::{BackendKind, Config, Protocol};
+use super::events::{LinkState, Surface, TunnelEvent, TunnelStage};
+use super::process;
+use super::snapshot::{Snapshot, VERSION};
+use super::traffic::{ByteCounts, Counts, HttpCounts, LATENCY_BUCKETS, Row, STATUS_CLASSES};
+use crate::config::Protocol;
 
-pub const PREFIX: &str = "proxy_sidecar_";
-/// Indexed by a status's first digit. `none` is an exchange that ended before a response head.
-const STATUS_CLASSES: [&str; 6] = ["none", "1xx", "2xx", "3xx", "4xx", "5xx"];
-const LATENCY_BUCKETS: [f64; 16] =
-    [0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 60.0];
+const PREFIX: &str = "proxy_sidecar_";
 const VALID: &str = "metric names and labels are constants";
 
+/// The metrics that are not kept for each backend.
 pub struct Metrics {
-    config: Arc<ArcSwap<Config>>,
     registry: Registry,
-    requests: IntCounterVec,
-    durations: HistogramVec,
-    http_bytes: IntCounterVec,
-    tunnels: IntCounterVec,
     tunnels_open: IntGaugeVec,
-    tunnel_bytes: IntCounterVec,
-    failures: IntCounterVec,
     reloads: IntCounterVec,
-    /// By surface and backend, so that a request costs one hash.
-    http_series: Mutex<[foldhash::HashMap<String, HttpSeries>; Surface::ALL.len()]>,
-}
-
-struct HttpSeries {
-    requests: [IntCounter; STATUS_CLASSES.len()],
-    duration: Histogram,
-    request_bytes: IntCounter,
-    response_bytes: IntCounter,
-}
-
-impl HttpSeries {
-    fn record(&self, event: &HttpEvent) {
-        self.requests[event.status.map_or(0, |status| usize::from(status / 100).clamp(1, 5))].inc();
-        self.duration.observe(event.elapsed.as_secs_f64());
-        self.request_bytes.inc_by(event.request_bytes);
-        self.response_bytes.inc_by(event.response_bytes);
-    }
 }
 
 impl Metrics {
-    pub fn new(config: Arc<ArcSwap<Config>>) -> Self {
-        let registry = Registry::new();
-        let counter = |name, help, labels: &[&str]| register(&registry, IntCounterVec::new(opts(name, help), labels));
-        let by_backend = |name, help, label| counter(name, help, &["surface", "backend", label]);
-        let durations = opts("http_request_duration_seconds", "Time from a request's head to its response's end.");
-        let durations = HistogramOpts::from(durations).buckets(LATENCY_BUCKETS.into());
-        let tunnels_open = opts("tunnels_open", "Tunnels that are open.");
-        let metrics = Self {
-            requests: by_backend("http_requests_total", "Finished HTTP requests.", "status"),
-            durations: register(&registry, HistogramVec::new(durations, &["surface", "backend"])),
-            http_bytes: by_backend("http_bytes_total", "Body bytes of finished HTTP requests.", "direction"),
-            tunnels: by_backend("tunnels_total", "Tunnels that were opened.", "protocol"),
-            tunnels_open: register(&registry, IntGaugeVec::new(tunnels_open, &["surface", "protocol"])),
-            tunnel_bytes: by_backend("tunnel_bytes_total", "Bytes that closed tunnels carried.", "direction"),
-            failures: by_backend("failures_total", "Refusals and failures.", "kind"),
-            reloads: counter("config_reloads_total", "Reloads of the configuration.", &["result"]),
-            http_series: Mutex::default(),
-            registry,
-            config,
-        };
+    pub fn new() -> Self {
+        let opts = |name: &str, help: &str| Opts::new(format!("{PREFIX}{name}"), help);
+        let tunnels_open =
+            IntGaugeVec::new(opts("tunnels_open", "Tunnels that are open."), &["surface", "protocol"]).expect(VALID);
+        let reloads = IntCounterVec::new(opts("config_reloads_total", "Reloads of the configuration."), &["result"])
+            .expect(VALID);
         // A rate needs the zero before the first event.
         for result in ["ok", "error"] {
-            metrics.reloads.with_label_values(&[result]);
+            reloads.with_label_values(&[result]);
         }
         for surface in [Surface::Terminator, Surface::Initiator] {
             for protocol in [Protocol::Tcp, Protocol::Udp, Protocol::Ws] {
-                metrics.tunnels_open.with_label_values(&[surface.name(), protocol.name()]);
+                tunnels_open.with_label_values(&[surface.name(), protocol.name()]);
             }
         }
-        metrics
-    }
-
-    pub fn http(&self, event: &HttpEvent) {
-        let (surface, backend) = (event.parties.surface, event.parties.backend);
-        let known = &mut lock(&self.http_series)[surface as usize];
-        if let Some(series) = known.get(backend) {
-            return series.record(event);
-        }
-        let backend = self.label(backend);
-        known.entry(backend.into()).or_insert_with(|| self.new_http_series(surface, backend)).record(event);
+        let registry = Registry::new();
+        registry.register(Box::new(tunnels_open.clone())).expect(VALID);
+        registry.register(Box::new(reloads.clone())).expect(VALID);
+        Self { registry, tunnels_open, reloads }
     }
 
     pub fn tunnel(&self, event: &TunnelEvent) {
-        let (surface, backend) = (event.parties.surface.name(), self.label(event.parties.backend));
-        let open = || self.tunnels_open.with_label_values(&[surface, event.protocol]);
+        let open = || self.tunnels_open.with_label_values(&[event.parties.surface.name(), event.protocol]);
         match event.stage {
-            TunnelStage::Opened => {
-                self.tunnels.with_label_values(&[surface, backend, event.protocol]).inc();
-                open().inc();
-            }
+            TunnelStage::Opened => open().inc(),
             TunnelStage::OpenFailed(_) => {}
-            TunnelStage::Closed { request_bytes, response_bytes, .. } => {
-                self.tunnel_bytes.with_label_values(&[surface, backend, "request"]).inc_by(request_bytes);
-                self.tunnel_bytes.with_label_values(&[surface, backend, "response"]).inc_by(response_bytes);
-                open().dec();
-            }
+            TunnelStage::Closed { .. } => open().dec(),
         }
     }
 
-    pub fn failure(&self, surface: Surface, backend: &str, cause: Cause) {
-        self.failures.with_label_values(&[surface.name(), self.label(backend), cause.kind]).inc();
+    pub fn tunnels_open(&self) -> u64 {
+        let families = self.tunnels_open.collect();
+        families.iter().flat_map(MetricFamily::get_metric).map(|metric| metric.get_gauge().get_value() as u64).sum()
     }
 
     pub fn reloaded(&self, ok: bool) {
         self.reloads.with_label_values(&[if ok { "ok" } else { "error" }]).inc();
-        self.follow_config();
     }
 
-    pub fn gather(&self) -> Vec<MetricFamily> {
-        self.follow_config();
-        self.registry.gather()
-    }
-
-    /// Work that outlives its backend is counted under no backend.
-    fn label<'a>(&self, backend: &'a str) -> &'a str {
-        if backend_names(&self.config.load()).any(|name| name == backend) { backend } else { "" }
-    }
-
-    fn new_http_series(&self, surface: Surface, backend: &str) -> HttpSeries {
-        let surface = surface.name();
-        HttpSeries {
-            requests: STATUS_CLASSES.map(|class| self.requests.with_label_values(&[surface, backend, class])),
-            duration: self.durations.with_label_values(&[surface, backend]),
-            request_bytes: self.http_bytes.with_label_values(&[surface, backend, "request"]),
-            response_bytes: self.http_bytes.with_label_values(&[surface, backend, "response"]),
+    pub fn text(&self, snapshot: &Snapshot) -> prometheus::Result<String> {
+        let mut text = String::new();
+        // One family at a time, since each is large where thousands of backends are in use.
+        let families = by_backend(&snapshot.traffic).chain(self.registry.gather()).chain(readings(snapshot));
+        for family in families.filter(|family| !family.get_metric().is_empty()) {
+            TextEncoder::new().encode_utf8(&[family], &mut text)?;
         }
+        Ok(text)
     }
+}
 
-    /// Forgets the series of backends that are gone, and starts those of new ones at zero.
-    fn follow_config(&self) {
-        let (config, mut series) = (self.config.load(), lock(&self.http_series));
-        let current: foldhash::HashSet<&str> = backend_names(&config).chain([""]).collect();
-        series.iter_mut().for_each(|known| known.retain(|backend, _| current.contains(backend.as_str())));
-        for counters in [&self.requests, &self.http_bytes, &self.tunnels, &self.tunnel_bytes, &self.failures] {
-            retain_backends(counters, &current);
+/// A backend's counts in one family, each with its value of that family's own label.
+type Samples = fn(&Counts) -> Vec<(&'static str, u64)>;
+
+fn by_backend(rows: &[Row]) -> impl Iterator<Item = MetricFamily> {
+    let counters: [(&str, &str, &str, Samples); 5] = [
+        ("http_requests_total", "Finished HTTP requests.", "status", |counts| {
+            counts.http.iter().flat_map(|http| STATUS_CLASSES.into_iter().zip(http.by_status)).collect()
+        }),
+        ("http_bytes_total", "Body bytes of finished HTTP requests.", "direction", |counts| {
+            counts.http.iter().flat_map(|http| by_direction(http.bytes)).collect()
+        }),
+        ("tunnels_total", "Tunnels that were opened.", "protocol", |counts| counts.tunnels.0.clone()),
+        ("tunnel_bytes_total", "Bytes that closed tunnels carried.", "direction", |counts| {
+            counts.tunnel_bytes.into_iter().flat_map(by_direction).collect()
+        }),
+        ("failures_total", "Refusals and failures.", "kind", |counts| counts.failures.0.clone()),
+    ];
+    let counters = counters.into_iter().map(move |(name, help, label, samples)| {
+        let mut metrics = Vec::new();
+        for row in rows {
+            for (value, count) in samples(&row.counts) {
+                let labels = [("backend", &*row.backend), ("surface", row.surface.name()), (label, value)];
+                metrics.push(sample(&labels, MetricType::COUNTER, count as f64));
+            }
         }
-        retain_backends(&self.durations, &current);
-
-        let backends = config.terminator.iter().flat_map(|terminator| &terminator.backends);
-        let served = backends.filter(|backend| matches!(backend.kind, BackendKind::Http(_)));
-        let routes = config.initiator.iter().flat_map(|initiator| &initiator.routes);
-        let called = routes.map(|route| (Surface::Initiator, &route.destination.backend_name));
-        for (surface, backend) in served.map(|backend| (Surface::Terminator, &backend.name)).chain(called) {
-            series[surface as usize].entry(backend.clone()).or_insert_with(|| self.new_http_series(surface, backend));
-        }
-    }
-}
-
-/// A value that is read at the time of a scrape. As Prometheus has it, a name that ends in `_total` is a counter's.
-pub fn reading(opts: Opts, value: f64) -> Vec<MetricFamily> {
-    if opts.name.ends_with("_total") {
-        let counter = Counter::with_opts(opts).expect(VALID);
-        counter.inc_by(value);
-        counter.collect()
-    } else {
-        let gauge = Gauge::with_opts(opts).expect(VALID);
-        gauge.set(value);
-        gauge.collect()
-    }
-}
-
-pub fn opts(name: &str, help: &str) -> Opts {
-    Opts::new(format!("{PREFIX}{name}"), help)
-}
-
-fn register<C: Collector + Clone + 'static>(registry: &Registry, collector: prometheus::Result<C>) -> C {
-    let collector = collector.expect(VALID);
-    registry.register(Box::new(collector.clone())).expect(VALID);
-    collector
-}
-
-fn backend_names(config: &Config) -> impl Iterator<Item = &str> {
-    let served = config.terminator.iter().flat_map(|terminator| &terminator.backends).map(|backend| &backend.name);
-    let destinations = config.initiator.iter().flat_map(|initiator| {
-        let routes = initiator.routes.iter().map(|route| &route.destination);
-        routes.chain(initiator.forwards.iter().map(|forward| &forward.destination))
+        family(name, help, MetricType::COUNTER, metrics)
     });
-    served.chain(destinations.map(|destination| &destination.backend_name)).map(String::as_str)
+    counters.chain(std::iter::once_with(move || {
+        let metrics = rows.iter().filter_map(|row| Some(latency(row, row.counts.http.as_ref()?))).collect();
+        let help = "Time from a request's head to its response's end.";
+        family("http_request_duration_seconds", help, MetricType::HISTOGRAM, metrics)
+    }))
 }
 
-fn retain_backends<T: MetricVecBuilder>(series: &MetricVec<T>, current: &foldhash::HashSet<&str>) {
-    for metric in series.collect().iter().flat_map(MetricFamily::get_metric) {
-        let labels: HashMap<_, _> = metric.get_label().iter().map(|pair| (pair.name(), pair.value())).collect();
-        if labels.get("backend").is_some_and(|backend| !current.contains(backend)) {
-            // It fails only if the series is gone already.
-            let _ = series.remove(&labels);
-        }
+fn by_direction(bytes: ByteCounts) -> [(&'static str, u64); 2] {
+    [("request", bytes.request), ("response", bytes.response)]
+}
+
+fn latency(row: &Row, http: &HttpCounts) -> Metric {
+    let mut buckets = Vec::new();
+    let mut so_far = 0;
+    for (bound, count) in LATENCY_BUCKETS.into_iter().zip(http.by_latency) {
+        so_far += count;
+        let mut bucket = proto::Bucket::default();
+        bucket.set_upper_bound(bound);
+        bucket.set_cumulative_count(so_far);
+        buckets.push(bucket);
     }
+    let mut histogram = proto::Histogram::default();
+    histogram.set_bucket(buckets);
+    histogram.set_sample_count(http.by_status.iter().sum());
+    histogram.set_sample_sum(http.seconds);
+    let mut metric = labelled(&[("backend", &row.backend), ("surface", row.surface.name())]);
+    metric.set_histogram(histogram);
+    metric
+}
+
+/// The values that are read at the time of a scrape.
+fn readings(snapshot: &Snapshot) -> Vec<MetricFamily> {
+    let Snapshot { config, state, levels, .. } = snapshot;
+    let count = |count: u64| Some(count as f64);
+    let size = |size: usize| Some(size as f64);
+    let connected = matches!(state.link, Some(LinkState::Up { .. }));
+    let expiry = levels.certificate_expiry.map(|at| at.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs());
+    #[rustfmt::skip]
+    let readings = [
+        ("ready", "Whether /readyz answers 200.", count(state.missing().is_empty().into())),
+        ("gateway_connected", "Whether the gateway link is up.", count(connected.into())),
+        ("gateway_reconnects_total", "Times that the gateway link came back.", count(state.reconnects())),
+        ("gateway_sessions", "Clients of the embedded gateway.", size(levels.gateway_sessions)),
+        ("http_requests_open", "HTTP requests in progress.", size(levels.requests_open)),
+        ("relay_sandboxes", "Sandboxes attached to the relay.", size(levels.sandboxes)),
+        ("buffered_bytes", "Bytes held for others.", size(levels.buffered_bytes)),
+        ("buffer_limit_bytes", "The ceiling on bytes held for others.", size(config.limits.buffer_bytes)),
+        ("frames_resent_total", "Frames sent again after a loss.", count(levels.frames_resent)),
+        ("tunnels_resumed_total", "Tunnels that outlived a reconnect.", count(levels.tunnels_resumed)),
+        ("certificate_expiry_timestamp_seconds", "When the client certificate expires.", expiry.and_then(count)),
+        ("audit_dropped_total", "Audit lines that could not be written.", count(snapshot.audit_lines_lost)),
+        ("log_dropped_total", "Log lines suppressed in a flood or not written.", count(snapshot.log_lines_lost)),
+        ("uptime_seconds", "Time since the process started.", Some(snapshot.uptime.as_secs_f64())),
+        ("process_cpu_seconds_total", "Processor time used.", Some(process::cpu_seconds())),
+        ("process_resident_memory_bytes", "Resident memory.", process::resident_bytes()),
+        ("process_open_fds", "Open file descriptors.", process::open_descriptors()),
+        ("process_max_fds", "The limit on open file descriptors.", process::max_descriptors()),
+    ];
+    let version = sample(&[("version", VERSION)], MetricType::GAUGE, 1.0);
+    let mut families =
+        vec![family("build_info", "The running version.", MetricType::GAUGE, vec![version]), health(snapshot)];
+    for (name, help, value) in readings {
+        // As Prometheus has it, a name that ends in `_total` is a counter's.
+        let kind = if name.ends_with("_total") { MetricType::COUNTER } else { MetricType::GAUGE };
+        families.extend(value.map(|value| family(name, help, kind, vec![sample(&[], kind, value)])));
+    }
+    families
+}
+
+fn health(snapshot: &Snapshot) -> MetricFamily {
+    let checked = snapshot.backends().iter().filter_map(|backend| {
+        Some(sample(&[("backend", &backend.name)], MetricType::GAUGE, snapshot.is_healthy(backend)?.into()))
+    });
+    family("backend_healthy", "Whether a backend passes its health check.", MetricType::GAUGE, checked.collect())
+}
+
+fn family(name: &str, help: &str, kind: MetricType, metrics: Vec<Metric>) -> MetricFamily {
+    let mut family = MetricFamily::default();
+    family.set_name(format!("{PREFIX}{name}"));
+    family.set_help(help.into());
+    family.set_field_type(kind);
+    family.set_metric(metrics);
+    family
+}
+
+fn sample(labels: &[(&str, &str)], kind: MetricType, value: f64) -> Metric {
+    let mut metric = labelled(labels);
+    if kind == MetricType::COUNTER {
+        let mut counter = proto::Counter::default();
+        counter.set_value(value);
+        metric.set_counter(counter);
+    } else {
+        let mut gauge = proto::Gauge::default();
+        gauge.set_value(value);
+        metric.set_gauge(gauge);
+    }
+    metric
+}
+
+fn labelled(labels: &[(&str, &str)]) -> Metric {
+    let mut pairs = Vec::with_capacity(labels.len());
+    for &(name, value) in labels {
+        let mut pair = LabelPair::default();
+        pair.set_name(name.into());
+        pair.set_value(value.into());
+        pairs.push(pair);
+    }
+    pairs.sort();
+    Metric::from_label(pairs)
 }

@@ -1,86 +1,68 @@
 //! Where the rest of the process reports what it does.
 
-use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
-use std::time::{Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Instant, SystemTime};
 
 use arc_swap::ArcSwap;
-use prometheus::TextEncoder;
-use serde_json::{Value, json};
 use tracing::Level;
 
-use super::audit::Audit;
-use super::metrics::{Metrics, opts, reading};
+use super::audit::{Audit, AuditFile};
+use super::escape::printable_json;
+use super::logs;
+use super::metrics::Metrics;
 use super::record::{Record, log_record};
 use super::refusals::Refusals;
-use super::{AuditFile, Cause, HttpEvent, Levels, LinkState, Surface, TunnelEvent, TunnelStage};
-use super::{lock, logs, process, status, timestamp};
+use super::reports::Reports;
+use super::snapshot::Snapshot;
+use super::state::State;
+use super::status::{Nodes, Status};
+use super::traffic::Traffic;
+use super::{Cause, HttpEvent, Levels, LinkState, Surface, TunnelEvent, TunnelStage};
+use crate::background;
 use crate::config::Config;
+use crate::limits::{Capacity, Lobby, lock};
 
-const VERSION: &str = env!("CARGO_PKG_VERSION");
+/// One more takes the place of the one that has been quiet longest, so that a probe always gets in.
+const MAX_ADMIN_CONNECTIONS: usize = 64;
 
 type Source<T> = Box<dyn Fn() -> T + Send + Sync>;
 
 pub struct Observer {
-    config: Arc<ArcSwap<Config>>,
+    pub(super) config: Arc<ArcSwap<Config>>,
     started: Instant,
     metrics: Metrics,
+    traffic: Traffic,
     audit: Arc<Audit>,
     refusals: Refusals,
+    pub(super) reports: Reports,
+    pub(super) admin_lobby: Arc<Lobby>,
     state: Mutex<State>,
     levels: ArcSwap<Source<Levels>>,
-    nodes: ArcSwap<Source<Value>>,
-}
-
-#[derive(Clone, Default)]
-struct State {
-    /// `None` while the process starts.
-    link: Option<LinkState>,
-    connections: u64,
-    /// The topic of the latest session, which is known even if the configuration names none.
-    identity: Option<String>,
-    draining: bool,
-    /// The backends whose health check fails, and why.
-    unhealthy: BTreeMap<String, String>,
-    last_reload: Option<(SystemTime, Result<(), String>)>,
-}
-
-impl State {
-    fn reconnects(&self) -> u64 {
-        self.connections.saturating_sub(1)
-    }
-
-    fn missing(&self) -> Vec<String> {
-        let link = match &self.link {
-            None => Some("still starting: there is no gateway link yet".into()),
-            Some(LinkState::Down { reason }) => Some(format!("the gateway link is down: {reason}")),
-            Some(LinkState::Unused | LinkState::Up { .. }) => None,
-        };
-        let backends =
-            self.unhealthy.iter().map(|(name, why)| format!("backend {name:?} fails its health check: {why}"));
-        self.draining.then(|| "draining before it exits".into()).into_iter().chain(link).chain(backends).collect()
-    }
+    nodes: ArcSwap<Source<serde_json::Value>>,
 }
 
 impl Observer {
     pub fn new(config: Arc<ArcSwap<Config>>) -> Arc<Self> {
         Arc::new(Self {
-            metrics: Metrics::new(config.clone()),
+            metrics: Metrics::new(),
+            traffic: Traffic::new(config.clone()),
             config,
             started: Instant::now(),
             audit: Arc::new(Audit::new()),
             refusals: Refusals::default(),
+            reports: Reports::new(),
+            admin_lobby: Lobby::new(Capacity { seats: MAX_ADMIN_CONNECTIONS, bytes: usize::MAX }),
             state: Mutex::default(),
             levels: ArcSwap::from_pointee(Box::new(Levels::default)),
-            nodes: ArcSwap::from_pointee(Box::new(|| json!([]))),
+            nodes: ArcSwap::from_pointee(Box::new(serde_json::Value::default)),
         })
     }
 
     pub fn http(&self, event: &HttpEvent) {
-        self.metrics.http(event);
+        self.traffic.http(event);
         self.audit.http(event);
         if let Some(cause) = event.failure.filter(Cause::is_refusal) {
-            self.metrics.failure(event.parties.surface, event.parties.backend, cause);
+            self.traffic.failure(event.parties.surface, event.parties.backend, cause.kind);
             self.refusals.add("request failed", &Record::http(event));
         } else if tracing::enabled!(Level::DEBUG) {
             log_record!(debug, &Record::http(event), "request ended");
@@ -89,6 +71,7 @@ impl Observer {
 
     pub fn tunnel(&self, event: &TunnelEvent) {
         self.metrics.tunnel(event);
+        self.traffic.tunnel(event);
         self.audit.tunnel(event);
         let (what, failure) = match event.stage {
             TunnelStage::Opened => ("tunnel opened", None),
@@ -96,7 +79,7 @@ impl Observer {
             TunnelStage::Closed { failure, .. } => ("tunnel closed", failure),
         };
         if let Some(cause) = failure.filter(Cause::is_refusal) {
-            self.metrics.failure(event.parties.surface, event.parties.backend, cause);
+            self.traffic.failure(event.parties.surface, event.parties.backend, cause.kind);
             self.refusals.add(what, &Record::tunnel(event));
         } else if tracing::enabled!(Level::DEBUG) {
             log_record!(debug, &Record::tunnel(event), "{what}");
@@ -106,7 +89,7 @@ impl Observer {
     /// For what is neither a request nor a tunnel, such as a sandbox's frame or a client's credentials.
     pub fn refusal(&self, surface: Surface, caller: &str, cause: Cause) {
         if cause.is_refusal() {
-            self.metrics.failure(surface, "", cause);
+            self.traffic.failure(surface, "", cause.kind);
             self.refusals.add("refused", &Record::refusal(surface, caller, cause));
         }
     }
@@ -142,6 +125,7 @@ impl Observer {
     /// Counts a reload and shows it in the status. Its log line is the caller's to write.
     pub fn reloaded(&self, result: Result<(), &str>) {
         self.metrics.reloaded(result.is_ok());
+        self.traffic.forget_removed_backends();
         let mut state = lock(&self.state);
         state.unhealthy.retain(|backend, _| self.is_checked(backend));
         state.last_reload = Some((SystemTime::now(), result.map_err(String::from)));
@@ -151,8 +135,7 @@ impl Observer {
         self.levels.store(Arc::new(levels));
     }
 
-    /// `nodes` gives a JSON list with an object for each enrolled node.
-    pub fn nodes_with(&self, nodes: Source<Value>) {
+    pub fn nodes_with(&self, nodes: Source<serde_json::Value>) {
         self.nodes.store(Arc::new(nodes));
     }
 
@@ -163,12 +146,13 @@ impl Observer {
     /// Waits, for a few seconds at most, until queued audit and log lines are written.
     pub async fn flush(&self) {
         let audit = self.audit.clone();
-        let flushed = tokio::task::spawn_blocking(move || {
+        let flushed = background::spawn("flush", move || {
             audit.flush();
             logs::flush();
         });
-        // It fails only when the runtime is already shutting down.
-        let _ = flushed.await;
+        if let Err(reason) = flushed.await {
+            tracing::error!(reason, "the last audit lines may be lost");
+        }
     }
 
     /// What keeps the process from being ready.
@@ -176,83 +160,45 @@ impl Observer {
         lock(&self.state).missing()
     }
 
-    pub(super) fn metrics_text(&self) -> prometheus::Result<String> {
-        let (state, levels) = (lock(&self.state).clone(), self.levels.load()());
-        let count = |count: u64| Some(count as f64);
-        let size = |size: usize| Some(size as f64);
-        let connected = matches!(state.link, Some(LinkState::Up { .. }));
-        let expiry = levels.certificate_expiry.map(|at| at.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs());
-        let log_lines_lost = logs::dropped_lines() + self.refusals.suppressed_lines();
-        #[rustfmt::skip]
-        let readings = [
-            ("ready", "Whether /readyz answers 200.", count(state.missing().is_empty().into())),
-            ("gateway_connected", "Whether the gateway link is up.", count(connected.into())),
-            ("gateway_reconnects_total", "Times that the gateway link came back.", count(state.reconnects())),
-            ("gateway_sessions", "Clients of the embedded gateway.", size(levels.gateway_sessions)),
-            ("http_requests_open", "HTTP requests in progress.", size(levels.requests_open)),
-            ("relay_sandboxes", "Sandboxes attached to the relay.", size(levels.sandboxes)),
-            ("buffered_bytes", "Bytes held for others.", size(levels.buffered_bytes)),
-            ("buffer_limit_bytes", "The ceiling on bytes held for others.", size(self.config.load().limits.buffer_bytes)),
-            ("frames_resent_total", "Frames sent again after a loss.", count(levels.frames_resent)),
-            ("tunnels_resumed_total", "Tunnels that outlived a reconnect.", count(levels.tunnels_resumed)),
-            ("certificate_expiry_timestamp_seconds", "When the client certificate expires.", expiry.and_then(count)),
-            ("audit_dropped_total", "Audit lines that could not be written.", count(self.audit.dropped_lines())),
-            ("log_dropped_total", "Log lines suppressed in a flood or not written.", count(log_lines_lost)),
-            ("uptime_seconds", "Time since the process started.", Some(self.started.elapsed().as_secs_f64())),
-            ("process_cpu_seconds_total", "Processor time used.", Some(process::cpu_seconds())),
-            ("process_resident_memory_bytes", "Resident memory.", process::resident_bytes()),
-            ("process_open_fds", "Open file descriptors.", process::open_descriptors()),
-            ("process_max_fds", "The limit on open file descriptors.", process::max_descriptors()),
-        ];
-        let mut families = self.metrics.gather();
-        families.extend(reading(opts("build_info", "The running version.").const_label("version", VERSION), 1.0));
-        for (name, help, value) in readings {
-            families.extend(value.into_iter().flat_map(|value| reading(opts(name, help), value)));
-        }
-        TextEncoder::new().encode_to_string(&families)
+    pub(super) fn metrics_text(&self) -> Result<String, String> {
+        self.metrics.text(&self.snapshot()).map_err(|error| format!("cannot encode metrics: {error}"))
     }
 
-    pub(super) fn status(&self) -> Value {
-        let (config, state, levels) = (self.config.load(), lock(&self.state).clone(), self.levels.load()());
-        let (families, missing) = (self.metrics.gather(), state.missing());
-        let configured = || config.service.as_ref().map(|service| service.topic());
-        let last_reload = state.last_reload.as_ref().map(
-            |(time, result)| json!({"time": timestamp(*time), "ok": result.is_ok(), "error": result.as_ref().err()}),
-        );
-        json!({
-            "version": VERSION,
-            "uptime_seconds": self.started.elapsed().as_secs_f64(),
-            "identity": state.identity.clone().or_else(configured),
-            "ready": missing.is_empty(),
-            "missing": missing,
-            "draining": state.draining,
-            "link": status::link(state.link.as_ref(), state.reconnects()),
-            "last_reload": last_reload,
-            "certificate_expiry": levels.certificate_expiry.map(timestamp),
-            "load": {
-                "requests_open": levels.requests_open,
-                "tunnels_open": status::tunnels_open(&families),
-                "sandboxes": levels.sandboxes,
-                "gateway_sessions": levels.gateway_sessions,
-                "buffered_bytes": levels.buffered_bytes,
-                "buffer_limit_bytes": config.limits.buffer_bytes,
-            },
-            "surfaces": status::surfaces(&config),
-            "backends": status::backends(&config),
-            "routes": status::routes(&config),
-            "forwards": status::forwards(&config),
-            "traffic": status::traffic(&families),
-            "refusals": self.refusals.recent(),
-            "fleet": self.nodes.load()(),
-        })
+    pub(super) fn status_text(&self, most_rows: usize) -> String {
+        let snapshot = self.snapshot();
+        let listed = self.nodes.load()().as_array().cloned().unwrap_or_default();
+        let nodes = Nodes { count: listed.len(), listed };
+        printable_json(&Status::new(&snapshot, self.metrics.tunnels_open(), self.refusals.recent(), nodes, most_rows))
+            + "\n"
+    }
+
+    fn snapshot(&self) -> Snapshot {
+        let state = lock(&self.state).clone();
+        Snapshot {
+            config: self.config.load_full(),
+            state,
+            levels: self.levels.load()(),
+            traffic: self.traffic.rows(),
+            uptime: self.started.elapsed(),
+            audit_lines_lost: self.audit.dropped_lines(),
+            log_lines_lost: logs::dropped_lines() + self.refusals.suppressed_lines(),
+        }
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::time::UNIX_EPOCH;
+
+    use serde_json::{Value, json};
+
     use super::super::Parties;
     use super::super::testing::{DENIED, TRACE_ID, link_up, logged, observer, request, serving, tunnel};
     use super::*;
+
+    fn status(observer: &Observer, most_rows: usize) -> Value {
+        serde_json::from_str(&observer.status_text(most_rows)).unwrap()
+    }
 
     /// The sum of the series of `name` whose labels contain `labels`.
     fn metric(observer: &Observer, name: &str, labels: &str) -> f64 {
@@ -287,7 +233,7 @@ mod tests {
             "surface": "terminator", "backend": "api", "requests": 3, "tunnels": 2, "failures": 1,
             "request_bytes": 14, "response_bytes": 42,
         }]);
-        assert_eq!(observer.status()["traffic"], traffic);
+        assert_eq!(status(&observer, usize::MAX)["traffic"], traffic);
     }
 
     #[test]
@@ -312,6 +258,50 @@ mod tests {
     }
 
     #[test]
+    fn a_failing_backend_is_named_until_it_is_well_or_gone() {
+        let observer = observer();
+        observer.set_link(link_up());
+        let shown = || {
+            (
+                observer.missing(),
+                status(&observer, 9)["backends"][0]["healthy"].clone(),
+                metric(&observer, "backend_healthy", ""),
+            )
+        };
+        observer.set_backend_health("api", Err("it answered 500"));
+        observer.set_backend_health("stranger", Err("refused"));
+        assert_eq!(
+            shown(),
+            (vec![r#"backend "api" fails its health check: it answered 500"#.into()], json!(false), 0.0)
+        );
+        observer.set_backend_health("api", Ok(()));
+        assert_eq!(shown(), (vec![], json!(true), 1.0));
+        observer.set_backend_health("api", Err("refused"));
+        observer.config.store(Arc::new(serving(&["other"])));
+        observer.reloaded(Ok(()));
+        assert_eq!(shown(), (vec![], json!(true), 1.0));
+    }
+
+    #[test]
+    fn a_short_status_keeps_the_failing_and_the_busy_and_counts_the_rest() {
+        let names: Vec<_> = (0..3000).map(|number| format!("b{number}")).collect();
+        let observer = observer();
+        observer.config.store(Arc::new(serving(&names.iter().map(String::as_str).collect::<Vec<_>>())));
+        observer.set_backend_health("b2000", Err("refused"));
+        for backend in ["b2500", "b7", "b2500"] {
+            observer.http(&HttpEvent { parties: Parties { backend, ..request().parties }, ..request() });
+        }
+        let short = status(&observer, 1);
+        assert_eq!([&short["backends"][0]["name"], &short["traffic"][0]["backend"]], ["b2000", "b2500"]);
+        assert!(short["backends"][1].is_null() && short["traffic"][1].is_null());
+        assert_eq!(
+            [&short["counts"]["backends"], &short["counts"]["traffic"], &short["totals"]["requests"]],
+            [3000, 1001, 3]
+        );
+        assert_eq!(status(&observer, usize::MAX)["backends"][2999]["name"], "b2999");
+    }
+
+    #[test]
     fn a_refusal_is_one_line_and_a_cancelled_request_is_none() {
         let observer = observer();
         let lines = logged(|_| {
@@ -322,7 +312,7 @@ mod tests {
         let [line] = &lines[..] else { panic!("{lines:?}") };
         let line: Value = serde_json::from_str(line).unwrap();
         assert_eq!([&line["reason"], &line["trace_id"], &line["path"]], [DENIED.reason, TRACE_ID, "/v1/items"]);
-        assert_eq!(observer.status()["refusals"].as_array().unwrap().len(), 1);
+        assert_eq!(status(&observer, usize::MAX)["refusals"].as_array().unwrap().len(), 1);
     }
 
     #[test]
@@ -337,6 +327,6 @@ mod tests {
         assert_eq!(metric(&observer, "gateway_reconnects_total", ""), 1.0);
         assert_eq!(metric(&observer, "buffered_bytes", ""), 9.0);
         assert_eq!(metric(&observer, "certificate_expiry_timestamp_seconds", ""), (1u64 << 40) as f64);
-        assert_eq!(observer.status()["certificate_expiry"], "9999-12-31T23:59:59.000Z");
+        assert_eq!(status(&observer, usize::MAX)["certificate_expiry"], "9999-12-31T23:59:59.000Z");
     }
 }

@@ -1,11 +1,11 @@
 //! An event as it is written down: clipped, and without queries or passwords.
 
 use std::borrow::Cow;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::Serialize;
 
-use super::{Cause, HttpEvent, Parties, Surface, TunnelEvent, TunnelStage, timestamp};
+use super::{Cause, HttpEvent, Parties, Surface, TunnelEvent, TunnelStage};
 
 const MAX_NAME: usize = 256;
 const MAX_TEXT: usize = 1024;
@@ -126,6 +126,12 @@ impl<'a> Record<'a> {
     fn because(self, cause: Option<Cause<'a>>) -> Self {
         Self { kind: cause.map(|cause| cause.kind), reason: cause.map(|cause| clip(cause.reason, MAX_TEXT)), ..self }
     }
+}
+
+pub fn timestamp(time: SystemTime) -> String {
+    // The formatter refuses years outside 1970 to 9999, and certificates can name those.
+    let last = UNIX_EPOCH + Duration::from_secs(253_402_300_799);
+    humantime::format_rfc3339_millis(time.clamp(UNIX_EPOCH, last)).to_string()
 }
 
 fn clip(text: &str, limit: usize) -> &str {

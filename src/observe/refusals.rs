@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
 
-use super::lock;
 use super::record::{Record, log_record};
+use crate::limits::lock;
 
 const KEPT: usize = 50;
 /// This many lines may come at once, and then one in every `INTERVAL`.

@@ -6,43 +6,53 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
-use super::lock;
+use crate::limits::lock;
 
 /// A busy writer rests this long between writes, so that it is woken once for many lines.
 const GATHER: Duration = Duration::from_millis(5);
 
-pub struct Spool(Arc<Shared>);
+/// Where lines go.
+pub trait Sink: Send + Sync + 'static {
+    fn file(&self) -> io::Result<&File>;
+}
 
-struct Shared {
+impl Sink for File {
+    fn file(&self) -> io::Result<&File> {
+        Ok(self)
+    }
+}
+
+pub struct Spool<S>(Arc<Shared<S>>);
+
+struct Shared<S> {
     name: &'static str,
     capacity: usize,
-    queue: Mutex<Queue>,
+    queue: Mutex<Queue<S>>,
     changed: Condvar,
     dropped: AtomicU64,
 }
 
-#[derive(Default)]
-struct Queue {
-    batches: Vec<Batch>,
+struct Queue<S> {
+    batches: Vec<Batch<S>>,
     /// Includes what the writer has taken and not yet written.
     bytes: usize,
     writer_started: bool,
     closed: bool,
 }
 
-struct Batch {
-    file: Arc<File>,
+struct Batch<S> {
+    file: Arc<S>,
     lines: Vec<u8>,
 }
 
-impl Spool {
+impl<S: Sink> Spool<S> {
     pub fn new(name: &'static str, capacity: usize) -> Self {
-        let (queue, changed, dropped) = Default::default();
-        Self(Arc::new(Shared { name, capacity, queue, changed, dropped }))
+        let queue = Mutex::new(Queue { batches: Vec::new(), bytes: 0, writer_started: false, closed: false });
+        Self(Arc::new(Shared { name, capacity, queue, changed: Condvar::new(), dropped: AtomicU64::new(0) }))
     }
 
     /// Queues a line that ends in a newline, or counts it as dropped.
-    pub fn push(&self, file: &Arc<File>, line: &[u8]) {
+    pub fn push(&self, file: &Arc<S>, line: &[u8]) {
         let mut queue = lock(&self.0.queue);
         if !queue.writer_started {
             let shared = self.0.clone();
@@ -78,14 +88,14 @@ impl Spool {
     }
 }
 
-impl Drop for Spool {
+impl<S> Drop for Spool<S> {
     fn drop(&mut self) {
         lock(&self.0.queue).closed = true;
         self.0.changed.notify_all();
     }
 }
 
-impl Shared {
+impl<S: Sink> Shared<S> {
     fn write_until_closed(&self) {
         let mut writer = Writer::default();
         loop {
@@ -96,7 +106,7 @@ impl Shared {
             }
             for batch in batches {
                 let was_failing = writer.failing;
-                if let Err((error, lost)) = writer.write(&*batch.file, &batch.lines) {
+                if let Err((error, lost)) = writer.write(batch.file.file(), &batch.lines) {
                     self.dropped.fetch_add(lost, Ordering::Relaxed);
                     if !was_failing {
                         tracing::error!(%error, "cannot write the {}; its lines are dropped and counted", self.name);
@@ -119,9 +129,9 @@ struct Writer {
 
 impl Writer {
     /// An error comes with the number of lines that were lost.
-    fn write(&mut self, mut file: impl Write, lines: &[u8]) -> Result<(), (io::Error, u64)> {
+    fn write(&mut self, file: io::Result<impl Write>, lines: &[u8]) -> Result<(), (io::Error, u64)> {
         let mut rest = lines;
-        let result = self.write_all(&mut file, &mut rest);
+        let result = file.and_then(|mut file| self.write_all(&mut file, &mut rest));
         self.failing = result.is_err();
         result.map_err(|error| (error, rest.iter().filter(|&&byte| byte == b'\n').count() as u64))
     }
@@ -171,8 +181,8 @@ mod tests {
     #[test]
     fn a_failed_write_counts_its_lines_and_does_not_spoil_the_next() {
         let (mut writer, mut full_disk, mut later) = (Writer::default(), [0; 6], Vec::new());
-        assert_eq!(writer.write(&mut full_disk[..], b"one\ntwo\nthree\n").unwrap_err().1, 2);
-        writer.write(&mut later, b"four\n").unwrap();
+        assert_eq!(writer.write(Ok(&mut full_disk[..]), b"one\ntwo\nthree\n").unwrap_err().1, 2);
+        writer.write(Ok(&mut later), b"four\n").unwrap();
         assert_eq!([&full_disk[..], &later].concat(), b"one\ntw\nfour\n");
     }
 }

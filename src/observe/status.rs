@@ -1,17 +1,104 @@
-//! The parts of `/status`. Each names the fields that it shows, so a new secret in the configuration stays out.
+//! `/status`. Each part names the fields that it shows, so a new secret in the configuration stays out.
+//!
+//! The lists can have tens of thousands of rows, so their rows borrow and are written out directly.
 
-use std::collections::BTreeMap;
+use std::borrow::Cow;
+use std::cmp::Reverse;
+use std::sync::Arc;
 
-use prometheus::proto::{Metric, MetricFamily};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::metrics::PREFIX;
-use super::record::without_secrets;
-use super::{LinkState, Surface};
-use crate::config::{Backend, BackendKind, Config, Endpoint, HttpUrl, TunnelTarget};
+use super::events::{LinkState, Surface};
+use super::record::{timestamp, without_secrets};
+use super::snapshot::{Snapshot, VERSION};
+use super::traffic::Row;
+use crate::config::{Backend, BackendKind, Config, Endpoint, Forward, HttpUrl, Route, TunnelTarget};
 
-pub fn link(link: Option<&LinkState>, reconnects: u64) -> Value {
+/// The enrolled nodes of a gateway.
+#[derive(Default)]
+pub struct Nodes {
+    /// An object for each of the first nodes.
+    pub listed: Vec<Value>,
+    pub count: usize,
+}
+
+#[derive(Serialize)]
+pub struct Status<'s> {
+    #[serde(flatten)]
+    facts: Value,
+    backends: Vec<BackendRow<'s>>,
+    routes: Vec<RouteRow<'s>>,
+    forwards: Vec<ForwardRow<'s>>,
+    traffic: Vec<TrafficRow<'s>>,
+    refusals: Value,
+    fleet: Vec<Value>,
+}
+
+impl<'s> Status<'s> {
+    /// No list gets more than `most_rows`. Failing backends and the busiest traffic are then kept first.
+    pub fn new(snapshot: &'s Snapshot, tunnels_open: u64, refusals: Value, nodes: Nodes, most_rows: usize) -> Self {
+        let (routes, forwards): (&[Route], &[Arc<Forward>]) = match &snapshot.config.initiator {
+            Some(initiator) => (&initiator.routes, &initiator.forwards),
+            None => (&[], &[]),
+        };
+        let mut backends: Vec<_> = snapshot.backends().iter().collect();
+        let mut traffic: Vec<_> = snapshot.traffic.iter().map(TrafficRow::new).collect();
+        let mut facts = facts(snapshot, tunnels_open);
+        facts["totals"] = json!(traffic.iter().fold(Totals::default(), |sum, row| sum.plus(&row.totals)));
+        facts["counts"] = json!({
+            "backends": backends.len(), "routes": routes.len(), "forwards": forwards.len(),
+            "traffic": traffic.len(), "fleet": nodes.count,
+        });
+        if backends.len() > most_rows {
+            backends.sort_by_key(|backend| snapshot.is_healthy(backend) != Some(false));
+        }
+        if traffic.len() > most_rows {
+            traffic.sort_by_key(|row| Reverse(row.totals.requests + row.totals.tunnels + row.totals.failures));
+            traffic.truncate(most_rows);
+        }
+        Self {
+            facts,
+            backends: backends.into_iter().take(most_rows).map(|backend| BackendRow::new(backend, snapshot)).collect(),
+            routes: routes.iter().take(most_rows).map(RouteRow::new).collect(),
+            forwards: forwards.iter().take(most_rows).map(|forward| ForwardRow::new(forward)).collect(),
+            traffic,
+            refusals,
+            fleet: nodes.listed.into_iter().take(most_rows).collect(),
+        }
+    }
+}
+
+fn facts(snapshot: &Snapshot, tunnels_open: u64) -> Value {
+    let Snapshot { config, state, levels, .. } = snapshot;
+    let missing = state.missing();
+    let last_reload = state
+        .last_reload
+        .as_ref()
+        .map(|(time, result)| json!({"time": timestamp(*time), "ok": result.is_ok(), "error": result.as_ref().err()}));
+    json!({
+        "version": VERSION,
+        "uptime_seconds": snapshot.uptime.as_secs_f64(),
+        "identity": state.identity.clone().or_else(|| config.service.as_ref().map(|service| service.topic())),
+        "ready": missing.is_empty(),
+        "missing": missing,
+        "draining": state.draining,
+        "link": link(state.link.as_ref(), state.reconnects()),
+        "last_reload": last_reload,
+        "certificate_expiry": levels.certificate_expiry.map(timestamp),
+        "load": {
+            "requests_open": levels.requests_open,
+            "tunnels_open": tunnels_open,
+            "sandboxes": levels.sandboxes,
+            "gateway_sessions": levels.gateway_sessions,
+            "buffered_bytes": levels.buffered_bytes,
+            "buffer_limit_bytes": config.limits.buffer_bytes,
+        },
+        "surfaces": surfaces(config),
+    })
+}
+
+fn link(link: Option<&LinkState>, reconnects: u64) -> Value {
     match link {
         None => json!({"state": "starting"}),
         Some(LinkState::Unused) => json!({"state": "unused"}),
@@ -22,7 +109,7 @@ pub fn link(link: Option<&LinkState>, reconnects: u64) -> Value {
     }
 }
 
-pub fn surfaces(config: &Config) -> Value {
+fn surfaces(config: &Config) -> Value {
     let enabled = [
         config.terminator.as_ref().map(|_| (Surface::Terminator, None)),
         config.initiator.as_ref().map(|initiator| (Surface::Initiator, text(&initiator.listen))),
@@ -32,75 +119,140 @@ pub fn surfaces(config: &Config) -> Value {
     enabled.into_iter().flatten().map(|(surface, listen)| json!({"name": surface.name(), "listen": listen})).collect()
 }
 
-pub fn backends(config: &Config) -> Value {
-    let backends = config.terminator.iter().flat_map(|terminator| &terminator.backends);
-    backends
-        .map(|backend| {
-            let (kind, url) = match &backend.kind {
-                BackendKind::Http(http) => ("http", public_url("http", &http.url)),
-                BackendKind::Tunnel(tunnel) => match &tunnel.target {
-                    TunnelTarget::Tcp(address) => ("tcp", address.to_string()),
-                    TunnelTarget::Udp(address) => ("udp", address.to_string()),
-                    TunnelTarget::Ws(url) => ("ws", public_url("ws", url)),
-                },
-            };
-            json!({"name": backend.name, "kind": kind, "url": url, "rules": rules(backend)})
-        })
-        .collect()
+fn text(value: &Option<impl ToString>) -> Option<String> {
+    value.as_ref().map(ToString::to_string)
+}
+
+#[derive(Serialize)]
+struct BackendRow<'s> {
+    name: &'s str,
+    kind: &'static str,
+    url: String,
+    rules: Rules<'s>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    healthy: Option<bool>,
 }
 
 /// The rules that are set, under their names in the file.
-fn rules(backend: &Backend) -> Value {
-    let mut rules = match &backend.kind {
-        BackendKind::Http(http) => {
-            json!({"allow_methods": http.allow_methods.patterns(), "allow_paths": http.allow_paths.patterns()})
+#[derive(Default, Serialize)]
+struct Rules<'s> {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    allow_callers: Option<&'s [String]>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    allow_methods: Option<&'s [String]>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    allow_paths: Option<&'s [String]>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    allow_remote_hints: Vec<Cow<'s, str>>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    require_grant: bool,
+}
+
+impl<'s> BackendRow<'s> {
+    fn new(backend: &'s Backend, snapshot: &Snapshot) -> Self {
+        let mut rules = Rules {
+            allow_callers: backend.allow_callers.as_ref().map(|callers| callers.patterns()),
+            require_grant: backend.require_grant,
+            ..Rules::default()
+        };
+        let url = match &backend.kind {
+            BackendKind::Http(http) => {
+                rules.allow_methods = Some(http.allow_methods.patterns());
+                rules.allow_paths = Some(http.allow_paths.patterns());
+                public_url(if http.url.h2c { "h2c" } else { "http" }, &http.url)
+            }
+            BackendKind::Tunnel(tunnel) => {
+                rules
+                    .allow_remote_hints
+                    .extend(tunnel.allow_remote_hints.patterns().iter().map(|hint| without_secrets(hint)));
+                match &tunnel.target {
+                    TunnelTarget::Tcp(address) | TunnelTarget::Udp(address) => address.to_string(),
+                    TunnelTarget::Ws(url) => public_url("ws", url),
+                }
+            }
+        };
+        let kind = backend.protocol().map_or("http", |protocol| protocol.name());
+        Self { name: &backend.name, kind, url, rules, healthy: snapshot.is_healthy(backend) }
+    }
+}
+
+/// Without user information or a query.
+fn public_url(scheme: &str, url: &HttpUrl) -> String {
+    let secure = if url.tls { "s" } else { "" };
+    let path = url.path.split('?').next().unwrap_or_default();
+    match &url.endpoint {
+        Endpoint::Tcp(address) => format!("{scheme}{secure}://{address}{path}"),
+        socket @ Endpoint::Unix(_) => socket.to_string(),
+    }
+}
+
+#[derive(Serialize)]
+struct RouteRow<'s> {
+    host: Option<String>,
+    path: Option<String>,
+    topic: &'s str,
+    backend: &'s str,
+    sticky: bool,
+}
+
+impl<'s> RouteRow<'s> {
+    fn new(route: &'s Route) -> Self {
+        Self {
+            host: route.host.as_ref().map(|host| host.patterns().join(", ")),
+            path: route.path.as_ref().map(|path| path.patterns().join(", ")),
+            topic: &route.destination.topic,
+            backend: &route.destination.backend_name,
+            sticky: route.sticky,
         }
-        BackendKind::Tunnel(tunnel) => match tunnel.allow_remote_hints.patterns() {
-            [] => json!({}),
-            hints => json!({"allow_remote_hints": hints.iter().map(|hint| without_secrets(hint)).collect::<Vec<_>>()}),
-        },
-    };
-    if let Some(callers) = &backend.allow_callers {
-        rules["allow_callers"] = callers.patterns().into();
     }
-    if backend.require_grant {
-        rules["require_grant"] = true.into();
-    }
-    rules
 }
 
-pub fn routes(config: &Config) -> Value {
-    let routes = config.initiator.iter().flat_map(|initiator| &initiator.routes);
-    routes
-        .map(|route| {
-            json!({
-                "host": route.host.as_ref().map(|host| host.patterns().join(", ")),
-                "path": route.path.as_ref().map(|path| path.patterns().join(", ")),
-                "topic": route.destination.topic,
-                "backend": route.destination.backend_name,
-            })
-        })
-        .collect()
+#[derive(Serialize)]
+struct ForwardRow<'s> {
+    listen: String,
+    protocol: &'static str,
+    topic: &'s str,
+    backend: &'s str,
 }
 
-pub fn forwards(config: &Config) -> Value {
-    let forwards = config.initiator.iter().flat_map(|initiator| &initiator.forwards);
-    forwards
-        .map(|forward| {
-            json!({
-                "listen": forward.listen.to_string(),
-                "protocol": forward.protocol.name(),
-                "topic": forward.destination.topic,
-                "backend": forward.destination.backend_name,
-            })
-        })
-        .collect()
+impl<'s> ForwardRow<'s> {
+    fn new(forward: &'s Forward) -> Self {
+        Self {
+            listen: forward.listen.to_string(),
+            protocol: forward.protocol.name(),
+            topic: &forward.destination.topic,
+            backend: &forward.destination.backend_name,
+        }
+    }
+}
+
+#[derive(Serialize)]
+struct TrafficRow<'s> {
+    surface: &'static str,
+    backend: &'s str,
+    #[serde(flatten)]
+    totals: Totals,
+}
+
+impl<'s> TrafficRow<'s> {
+    fn new(Row { surface, backend, counts }: &'s Row) -> Self {
+        let mut bytes = counts.tunnel_bytes.unwrap_or_default();
+        if let Some(http) = &counts.http {
+            bytes.add(http.bytes.request, http.bytes.response);
+        }
+        let totals = Totals {
+            requests: counts.http.iter().flat_map(|http| http.by_status).sum(),
+            tunnels: counts.tunnels.total(),
+            failures: counts.failures.total(),
+            request_bytes: bytes.request,
+            response_bytes: bytes.response,
+        };
+        Self { surface: surface.name(), backend, totals }
+    }
 }
 
 #[derive(Default, Serialize)]
-struct Traffic<'a> {
-    surface: &'a str,
-    backend: &'a str,
+struct Totals {
     requests: u64,
     tunnels: u64,
     failures: u64,
@@ -108,49 +260,14 @@ struct Traffic<'a> {
     response_bytes: u64,
 }
 
-/// Totals for each surface and backend.
-pub fn traffic(families: &[MetricFamily]) -> Value {
-    let mut rows = BTreeMap::new();
-    for (name, metric) in samples(families) {
-        let (Some(surface), Some(backend)) = (label(metric, "surface"), label(metric, "backend")) else { continue };
-        let row = rows.entry((surface, backend)).or_insert(Traffic { surface, backend, ..Traffic::default() });
-        let total = match (name, label(metric, "direction")) {
-            ("http_requests_total", _) => &mut row.requests,
-            ("tunnels_total", _) => &mut row.tunnels,
-            ("failures_total", _) => &mut row.failures,
-            (_, Some("request")) => &mut row.request_bytes,
-            (_, Some("response")) => &mut row.response_bytes,
-            _ => continue,
-        };
-        *total = total.saturating_add(metric.get_counter().get_value() as u64);
-    }
-    json!(rows.into_values().collect::<Vec<_>>())
-}
-
-pub fn tunnels_open(families: &[MetricFamily]) -> u64 {
-    let gauges = samples(families).filter(|(name, _)| *name == "tunnels_open");
-    gauges.map(|(_, metric)| metric.get_gauge().get_value() as u64).sum()
-}
-
-fn samples(families: &[MetricFamily]) -> impl Iterator<Item = (&str, &Metric)> {
-    families
-        .iter()
-        .flat_map(|family| family.get_metric().iter().map(|metric| (family.name().trim_start_matches(PREFIX), metric)))
-}
-
-fn label<'a>(metric: &'a Metric, name: &str) -> Option<&'a str> {
-    metric.get_label().iter().find(|pair| pair.name() == name).map(|pair| pair.value())
-}
-
-fn text(value: &Option<impl ToString>) -> Option<String> {
-    value.as_ref().map(ToString::to_string)
-}
-
-/// Without user information or a query.
-fn public_url(scheme: &str, url: &HttpUrl) -> String {
-    let (secure, path) = (if url.tls { "s" } else { "" }, url.path.split('?').next().unwrap_or_default());
-    match &url.endpoint {
-        Endpoint::Tcp(address) => format!("{scheme}{secure}://{address}{path}"),
-        socket @ Endpoint::Unix(_) => socket.to_string(),
+impl Totals {
+    fn plus(self, other: &Self) -> Self {
+        Self {
+            requests: self.requests + other.requests,
+            tunnels: self.tunnels + other.tunnels,
+            failures: self.failures + other.failures,
+            request_bytes: self.request_bytes.saturating_add(other.request_bytes),
+            response_bytes: self.response_bytes.saturating_add(other.response_bytes),
+        }
     }
 }

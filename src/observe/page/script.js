@@ -19,6 +19,8 @@
  * @property {{error?: string} | null} last_reload
  * @property {Record<string, number>} load
  * @property {Traffic[]} traffic
+ * @property {Record<Counter, number>} totals Of all traffic, shown or not.
+ * @property {Record<string, number>} counts How many rows each list has in all.
  * @property {Row[]} fleet
  * @property {(Row & {name: string})[]} surfaces
  * @property {Row[]} backends
@@ -29,6 +31,7 @@
 
 const POLL_MS = 1000;
 const SAMPLES = 60;
+const MOST_ROWS = 100;
 /** @type {number[][]} */
 const samples = [];
 /** @type {Status | null} */
@@ -81,19 +84,24 @@ function duration(seconds) {
 
 /**
  * For each second since the last poll.
- * @param {Status} status @param {Traffic} row @param {Counter} name
+ * @param {Status} status @param {number} now @param {number | undefined} before
  */
-function rateOf(status, row, name) {
+function perSecond(status, now, before = now) {
   const elapsed = previous ? status.uptime_seconds - previous.uptime_seconds : 0;
+  return elapsed > 0 ? Math.max(0, now - before) / elapsed : 0;
+}
+
+/** @param {Status} status @param {Traffic} row */
+function requestRate(status, row) {
   const before = previous?.traffic.find((old) => old.surface === row.surface && old.backend === row.backend);
-  return elapsed > 0 ? Math.max(0, row[name] - (before?.[name] ?? 0)) / elapsed : 0;
+  return perSecond(status, row.requests, before?.requests);
 }
 
 /** @param {Status} status @returns {[label: string, value: number, format: Format][]} */
 function tiles(status) {
-  const { traffic, load } = status;
+  const { totals, load } = status;
   /** @param {Counter} name */
-  const rate = (name) => traffic.reduce((sum, row) => sum + rateOf(status, row, name), 0);
+  const rate = (name) => perSecond(status, totals[name], previous?.totals[name]);
   return [
     ["Requests/s", rate("requests"), count],
     ["Failures/s", rate("failures"), count],
@@ -145,15 +153,24 @@ function table(title, rows, columns, whenEmpty = "") {
   return element("section", "", element("h2", "", title), element("div", "card", content));
 }
 
+/** @param {Row} backend */
+function health({ healthy }) {
+  if (healthy === undefined) return "–";
+  return healthy ? element("span", "badge ready", "passing") : element("span", "badge unready", "failing");
+}
+
 /** @param {Status} status */
 function tables(status) {
   /** @type {Record<string, number>} */
   const attached = { relay: status.load.sandboxes, gateway: status.load.gateway_sessions };
+  /** @param {string} name @param {"traffic" | "fleet" | "backends" | "routes" | "forwards"} list */
+  const titled = (name, list) =>
+    status[list].length < status.counts[list] ? `${name} (${status[list].length} of ${count(status.counts[list])})` : name;
   return [
-    table("Traffic", status.traffic, [
+    table(titled("Traffic", "traffic"), status.traffic, [
       ["Surface", "surface", "short"],
       ["Backend", (row) => row.backend || "–"],
-      ["Requests/s", (row) => count(rateOf(status, row, "requests")), "number"],
+      ["Requests/s", (row) => count(requestRate(status, row)), "number"],
       ["Requests", (row) => count(row.requests), "number"],
       ["Tunnels", (row) => count(row.tunnels), "number"],
       ["Failures", (row) => count(row.failures), "number"],
@@ -168,7 +185,7 @@ function tables(status) {
       ["Kind", "kind", "short"],
       ["Reason", (row) => shortened(text(row.reason))],
     ], "None."),
-    table("Fleet", status.fleet, [
+    table(titled("Fleet", "fleet"), status.fleet, [
       ["Node", "identity"],
       ["State", (node) => element("span", `badge ${node.state}`, text(node.state)), "short"],
       ["Version", "version"],
@@ -179,13 +196,13 @@ function tables(status) {
     table("Surfaces", status.surfaces, [
       ["Surface", "name"], ["Listens on", "listen"], ["Attached", (row) => attached[row.name], "number"],
     ]),
-    table("Backends", status.backends, [
-      ["Name", "name"], ["Kind", "kind", "short"], ["Address", "url"], ["Rules", "rules"],
+    table(titled("Backends", "backends"), status.backends, [
+      ["Name", "name"], ["Kind", "kind", "short"], ["Health", health, "short"], ["Address", "url"], ["Rules", "rules"],
     ]),
-    table("Routes", status.routes, [
+    table(titled("Routes", "routes"), status.routes, [
       ["Host", (row) => row.host ?? "any"], ["Path", (row) => row.path ?? "any"], ["Topic", "topic"], ["Backend", "backend"],
     ]),
-    table("Forwards", status.forwards, [
+    table(titled("Forwards", "forwards"), status.forwards, [
       ["Listens on", "listen"], ["Protocol", "protocol", "short"], ["Topic", "topic"], ["Backend", "backend"],
     ]),
   ];
@@ -241,7 +258,7 @@ function show(status) {
 async function poll() {
   try {
     if (!document.hidden || !previous) {
-      show(await (await fetch("status", { signal: AbortSignal.timeout(5000) })).json());
+      show(await (await fetch(`status?rows=${MOST_ROWS}`, { signal: AbortSignal.timeout(5000) })).json());
     }
   } catch (error) {
     showState("unreachable", [`The sidecar does not answer: ${error instanceof Error ? error.message : error}`]);
