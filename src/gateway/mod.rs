@@ -1,13 +1,21 @@
 //! The embedded gateway: a router that speaks Aether's wire and never looks inside HTTP or TCP.
 //!
-//! It keeps one ordered path, pushes back instead of dropping, and checks who sent each frame.
+//! It checks each frame and who sent it, keeps each sender's order, and drops nothing without failing its exchange.
 
+mod client;
+mod dispatch;
 mod forward;
+mod handshake;
+mod health;
 mod messages;
+mod pins;
+mod pools;
+mod reading;
 mod report;
 mod router;
 mod server;
 mod session;
+mod settings;
 mod stamps;
 mod wire_ids;
 
@@ -17,31 +25,28 @@ use arc_swap::ArcSwapOption;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
 
+use self::client::Client;
 use self::router::Router;
-use self::session::Session;
-use crate::config::{Config, EmbeddedGateway};
+pub use self::settings::Settings;
+use crate::config::Config;
 use crate::failure::FailureKind;
 use crate::fleet::Gatekeeper;
 use crate::limits::{Budget, Slots, lock};
 use crate::observe::Observer;
+use crate::wire::server::Server;
 use crate::wire::{Frame, Kind, pb};
 
-/// What one configuration makes of the gateway.
-pub struct Settings {
-    config: Arc<EmbeddedGateway>,
-    tenant_id: String,
-    pub gatekeeper: Gatekeeper,
-}
+/// Enough for 100 MB/s over a 50 ms path.
+const STREAM_WINDOW: u32 = 8 << 20;
 
 pub struct Gateway {
     /// `None` while it is not enabled.
     settings: ArcSwapOption<Settings>,
     router: Mutex<Router>,
-    budget: Arc<Budget>,
+    server: Server,
     observer: Arc<Observer>,
     /// The requests and tunnels that run through it.
     pub exchanges: Arc<Slots>,
-    connections: Arc<Slots>,
     /// Sessions whose last frames have not left yet.
     streams: Arc<Slots>,
     watcher: Mutex<Option<AbortOnDropHandle<()>>>,
@@ -49,10 +54,16 @@ pub struct Gateway {
 
 impl Gateway {
     pub fn new(budget: Arc<Budget>, observer: Arc<Observer>) -> Arc<Self> {
-        let (settings, connections, streams, watcher) = Default::default();
         let exchanges = Arc::<Slots>::default();
-        let router = Mutex::new(Router::new(exchanges.clone()));
-        Arc::new(Self { settings, router, budget, observer, exchanges, connections, streams, watcher })
+        Arc::new(Self {
+            settings: ArcSwapOption::empty(),
+            router: Mutex::new(Router::new(&budget, exchanges.clone())),
+            server: Server::new(&budget, STREAM_WINDOW),
+            observer,
+            exchanges,
+            streams: Arc::default(),
+            watcher: Mutex::default(),
+        })
     }
 
     pub fn settings(&self) -> Option<Arc<Settings>> {
@@ -60,7 +71,7 @@ impl Gateway {
     }
 
     pub fn sessions(&self) -> usize {
-        lock(&self.router).sessions().count()
+        lock(&self.router).clients().len()
     }
 
     /// Reads the keys and certificates that `config` names, and changes nothing yet.
@@ -83,23 +94,30 @@ impl Gateway {
         let watcher = tokio::spawn(async move {
             loop {
                 settings.gatekeeper.changed().await;
-                gateway.upgrade().inspect(|gateway| gateway.expel_unwelcome(&settings));
+                if let Some(gateway) = gateway.upgrade() {
+                    gateway.expel_unwelcome(&settings);
+                }
             }
         });
         *lock(&self.watcher) = Some(AbortOnDropHandle::new(watcher));
     }
 
-    fn expel_unwelcome(&self, settings: &Settings) {
-        let sessions: Vec<_> = lock(&self.router).sessions().cloned().collect();
-        sessions.iter().for_each(|session| self.expel_if_unwelcome(session, settings));
+    fn clients(&self) -> Vec<Arc<Client>> {
+        lock(&self.router).clients().cloned().collect()
     }
 
-    fn expel_if_unwelcome(&self, session: &Arc<Session>, settings: &Settings) {
-        if let Some(Err(status)) =
-            session.admission.as_ref().map(|admission| settings.gatekeeper.still_admits(admission))
+    fn expel_unwelcome(&self, settings: &Settings) {
+        for client in self.clients() {
+            self.expel_if_unwelcome(&client, settings);
+        }
+    }
+
+    fn expel_if_unwelcome(&self, client: &Client, settings: &Settings) {
+        if let Some(admission) = &client.admission
+            && let Err(status) = settings.gatekeeper.still_admits(admission)
         {
-            self.refused(&session.topic, &FailureKind::AclDenied.because(status.message()));
-            self.leave(session, Some(status));
+            self.refused(&client.topic, &FailureKind::AclDenied.because(status.message()));
+            self.leave(client, Err(status));
         }
     }
 
@@ -112,13 +130,13 @@ impl Gateway {
 
     fn dismiss_all(&self, reason: &str) {
         let signal = pb::Signal { r#type: pb::signal::SignalType::GracefulDisconnect.into(), reason: reason.into() };
-        let sessions: Vec<_> = lock(&self.router).sessions().cloned().collect();
-        for session in &sessions {
-            lock(&self.router).remove(session);
+        let clients = self.clients();
+        for client in &clients {
+            lock(&self.router).remove(client);
         }
-        for session in &sessions {
-            session.outbox.push(Frame::new(Kind::Signal, &signal));
-            self.leave(session, Some(Status::unavailable(reason)));
+        for client in &clients {
+            lock(&self.router).queues.push_behind_all(client.number, Frame::new(Kind::Signal, &signal));
+            self.leave(client, Err(Status::unavailable(reason)));
         }
     }
 }

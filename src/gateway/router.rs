@@ -1,62 +1,47 @@
-//! Who is connected, and which request or tunnel joins whom.
+//! Who is connected, what joins them, and what waits for each. No I/O.
 
+use std::collections::BTreeMap;
+use std::ops::Bound;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::task::{Context, Poll, ready};
 
 use foldhash::HashMap;
 use tokio::time::Instant;
+use tonic::Status;
 
-use super::session::Session;
-use super::wire_ids::{self, WireIds};
+use super::client::Client;
+use super::pins::{Joining, Pin, Pins, Use};
+use super::pools::{Pools, Standing};
 use crate::config::Grant;
 use crate::failure::{Failure, FailureKind};
-use crate::limits::{Slot, Slots};
-use crate::wire::{Frame, Kind, topic};
-
-/// Requests and tunnels that one client may have open.
-const MAX_PINS: usize = 32_768;
-/// A client at that limit loses the requests that have been quiet for this long.
-const STALE_AFTER: Duration = Duration::from_secs(60);
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Use {
-    Request,
-    Tunnel,
-}
-
-/// One request or tunnel.
-pub struct Pin {
-    pub purpose: Use,
-    pub caller: Arc<Session>,
-    pub caller_id: Arc<str>,
-    pub server: Arc<Session>,
-    pub wire_id: Arc<str>,
-    pub last_frame: Instant,
-    grant: Option<Arc<Grant>>,
-    _slot: Option<Slot>,
-}
-
-struct Member {
-    session: Arc<Session>,
-    /// The pins that it opened, by its own id for each; one table for each [`Use`].
-    opened: [HashMap<Arc<str>, u64>; 2],
-}
+use crate::limits::{Budget, Slots};
+use crate::wire::queues::{Loss, Parcel, Queues, Relief, Subject};
+use crate::wire::{Frame, Kind, PACED_WINDOW, PASSED, ext, is_wrapped_open, topic};
 
 pub struct Router {
-    members: HashMap<u64, Member>,
-    holders: HashMap<String, Arc<Session>>,
-    pools: HashMap<String, Vec<Arc<Session>>>,
-    pins: HashMap<u64, Pin>,
-    wire_ids: WireIds,
+    clients: HashMap<u64, Arc<Client>>,
+    holders: BTreeMap<String, Arc<Client>>,
+    pub pools: Pools,
+    pub pins: Pins,
+    /// A client has one from its call's start until its last frames have left.
+    pub queues: Queues,
     last_number: u64,
-    exchanges: Arc<Slots>,
+}
+
+pub fn too_much_waits() -> Failure {
+    FailureKind::Unavailable.because("the receiver has fallen behind, and the gateway is full (limits.buffer_bytes)")
 }
 
 impl Router {
-    pub fn new(exchanges: Arc<Slots>) -> Self {
-        let (members, holders, pools, pins) = Default::default();
-        Self { members, holders, pools, pins, wire_ids: WireIds::default(), last_number: 0, exchanges }
+    pub fn new(budget: &Arc<Budget>, exchanges: Arc<Slots>) -> Self {
+        Self {
+            clients: HashMap::default(),
+            holders: BTreeMap::new(),
+            pools: Pools::default(),
+            pins: Pins::new(budget, exchanges),
+            queues: Queues::new(budget),
+            last_number: 0,
+        }
     }
 
     pub fn next_number(&mut self) -> u64 {
@@ -64,138 +49,98 @@ impl Router {
         self.last_number
     }
 
-    pub fn sessions(&self) -> impl Iterator<Item = &Arc<Session>> {
-        self.members.values().map(|member| &member.session)
+    pub fn clients(&self) -> impl ExactSizeIterator<Item = &Arc<Client>> {
+        self.clients.values()
     }
 
-    pub fn holder(&self, topic: &str) -> Option<&Arc<Session>> {
+    pub fn has(&self, client: &Client) -> bool {
+        self.clients.contains_key(&client.number)
+    }
+
+    pub fn holder(&self, topic: &str) -> Option<&Arc<Client>> {
         self.holders.get(topic)
     }
 
-    pub fn add(&mut self, session: Arc<Session>) {
-        if !session.guest {
-            self.holders.insert(session.topic.clone(), session.clone());
-            if let Some(pool) = topic::pool(&session.topic) {
-                self.pools.entry(pool.into()).or_default().push(session.clone());
-            }
-        }
-        self.members.insert(session.number, Member { session, opened: Default::default() });
+    pub fn holders_under(&self, prefix: &str) -> impl Iterator<Item = &Arc<Client>> {
+        let from = self.holders.range::<str, _>((Bound::Included(prefix), Bound::Unbounded));
+        from.take_while(move |(topic, _)| topic.starts_with(prefix)).map(|(_, client)| client)
     }
 
-    /// Forgets a session, and fails what ran through it. Returns false if it was gone already.
-    pub fn remove(&mut self, session: &Arc<Session>) -> bool {
-        if self.members.remove(&session.number).is_none() {
+    pub fn add(&mut self, client: Arc<Client>) {
+        if !client.guest {
+            self.holders.insert(client.topic.clone(), client.clone());
+            self.pools.add(&client, Standing::Well);
+        }
+        self.clients.insert(client.number, client);
+    }
+
+    /// Forgets a client, and fails what ran through it. Returns false if it was gone already.
+    pub fn remove(&mut self, client: &Client) -> bool {
+        if self.clients.remove(&client.number).is_none() {
             return false;
         }
-        if !session.guest {
-            self.holders.remove(&session.topic);
-            if let Some(name) = topic::pool(&session.topic)
-                && let Some(pool) = self.pools.get_mut(name)
-            {
-                pool.retain(|other| other.number != session.number);
-                if pool.is_empty() {
-                    self.pools.remove(name);
-                }
-            }
+        if !client.guest {
+            self.holders.remove(&client.topic);
         }
-        let involves = |pin: &Pin| pin.caller.number == session.number || pin.server.number == session.number;
-        let ended = FailureKind::Unavailable.because(format!("peer session ended ({})", session.topic));
-        for number in self.select(involves) {
-            let is_tunnel = self.pins.get(&number).is_some_and(|pin| pin.purpose == Use::Tunnel);
-            // These words, as Aether has them, leave two of our sidecars free to resume the tunnel.
-            self.fail(
-                number,
-                &if is_tunnel { FailureKind::UpstreamReset.because("tunnel peer disconnected") } else { ended.clone() },
-            );
+        self.pools.remove(client);
+        let request_ended = FailureKind::Unavailable.because(format!("peer session ended ({})", client.topic));
+        // These words, as Aether has them, leave two of our sidecars free to resume the tunnel.
+        let tunnel_ended = FailureKind::UpstreamReset.because("tunnel peer disconnected");
+        for number in self.pins.forget(client) {
+            let is_tunnel = self.pins.get_mut(number).is_some_and(|pin| pin.purpose == Use::Tunnel);
+            self.fail(number, if is_tunnel { &tunnel_ended } else { &request_ended });
         }
         true
     }
 
-    /// The session that serves a topic. A wildcard picks at random among the instances that are well.
-    pub fn resolve(&self, target: &str, is_healthy: impl Fn(&str) -> bool) -> Result<Arc<Session>, Failure> {
+    /// The client that serves a topic for `caller`.
+    pub fn resolve(
+        &self,
+        target: &str,
+        caller: &Client,
+        is_healthy: impl Fn(&str) -> bool,
+        now: Instant,
+    ) -> Result<Arc<Client>, Failure> {
         let offline = |why: String| FailureKind::Unavailable.because(why);
-        match self.pools.get(target).map(Vec::as_slice) {
-            Some([only]) => Ok(only.clone()),
-            Some(pool) => {
-                let well = pool.iter().filter(|session| !session.withdrawn.load(Relaxed) && is_healthy(&session.topic));
-                let chosen = fastrand::choice(well.collect::<Vec<_>>()).or_else(|| fastrand::choice(pool));
-                chosen.cloned().ok_or_else(|| offline(format!("no healthy {target} instances available")))
-            }
-            None if target.starts_with("sv::") && topic::pool(target).is_none() => {
-                Err(offline(format!("no healthy {target} instances available")))
-            }
-            None => self.holder(target).cloned().ok_or_else(|| offline(format!("{target:?} is not connected"))),
+        if target.starts_with("sv::") && topic::pool(target).is_none() {
+            let instance = self.pools.pick(target, caller, is_healthy, now);
+            return instance.cloned().ok_or_else(|| offline(format!("no healthy {target} instances available")));
         }
+        self.holder(target).cloned().ok_or_else(|| offline(format!("{target:?} is not connected")))
     }
 
     /// Joins a caller to a server. Returns the pin's number and its wire id.
-    pub fn pin(
-        &mut self,
-        purpose: Use,
-        caller: &Arc<Session>,
-        id: &str,
-        server: &Arc<Session>,
-        grant: Option<Arc<Grant>>,
-    ) -> Result<(u64, Arc<str>), Failure> {
-        let is_full = |router: &Self| {
-            router.members.get(&caller.number).is_none_or(|member| member.opened[purpose as usize].len() >= MAX_PINS)
-        };
-        if is_full(self) {
-            let stale = |pin: &Pin| {
-                pin.caller.number == caller.number
-                    && pin.purpose == Use::Request
-                    && pin.last_frame.elapsed() > STALE_AFTER
-            };
-            for number in self.select(stale) {
-                self.fail(
-                    number,
-                    &FailureKind::Timeout.because("the gateway gave up on a request that had gone quiet"),
-                );
-            }
-        }
-        let (number, caller_id, is_full) = (self.next_number(), Arc::<str>::from(id), is_full(self));
-        let full =
-            || FailureKind::Unavailable.because(format!("the gateway lets one client have {MAX_PINS} open at once"));
-        let opened =
-            &mut self.members.get_mut(&caller.number).filter(|_| !is_full).ok_or_else(full)?.opened[purpose as usize];
-        if opened.contains_key(id) {
+    pub fn pin(&mut self, joining: Joining, now: Instant) -> Result<(u64, Arc<str>), Failure> {
+        if self.pins.opened_as(joining.purpose, joining.caller, joining.id).is_some() {
             return Err(FailureKind::DecodeFailed.because("the id is in use"));
         }
-        opened.insert(caller_id.clone(), number);
-        let (caller, server, slot) = (caller.clone(), server.clone(), self.exchanges.take(usize::MAX));
-        let wire_id = self.wire_ids.mint(number);
-        let last_frame = Instant::now();
-        let pin = Pin { purpose, caller, caller_id, server, wire_id: wire_id.clone(), last_frame, grant, _slot: slot };
-        self.pins.insert(number, pin);
-        Ok((number, wire_id))
-    }
-
-    /// The pin that `sender` means by `id`, if it is a party to it in that role.
-    pub fn find(&mut self, purpose: Use, sender: &Session, id: &str, as_server: bool) -> Option<(u64, &mut Pin)> {
-        let number = if as_server {
-            wire_ids::number_in(id)?
-        } else {
-            *self.members.get(&sender.number)?.opened[purpose as usize].get(id)?
-        };
-        let pin = self.pins.get_mut(&number)?;
-        let is_its_server = pin.server.number == sender.number && *pin.wire_id == *id;
-        (pin.purpose == purpose && (!as_server || is_its_server)).then_some((number, pin))
-    }
-
-    pub fn unpin(&mut self, number: u64) -> Option<Pin> {
-        let pin = self.pins.remove(&number)?;
-        if let Some(member) = self.members.get_mut(&pin.caller.number) {
-            member.opened[pin.purpose as usize].remove(&pin.caller_id);
+        while !self.pins.has_room_for(joining.id) {
+            let full = || "the gateway is full, and this caller has its share open (limits.buffer_bytes)";
+            let making_way = self.pins.making_way_for(joining.caller, now);
+            let (numbers, failure) = making_way.ok_or_else(|| FailureKind::Unavailable.because(full()))?;
+            for number in numbers {
+                self.fail(number, &failure);
+            }
         }
-        Some(pin)
+        Ok(self.pins.insert(joining, now))
     }
 
     /// Ends a pin, and tells both its parties why.
     pub fn fail(&mut self, number: u64, failure: &Failure) {
-        if let Some(pin) = self.unpin(number) {
-            pin.caller.outbox.push(refusal(pin.purpose, &pin.caller_id, failure));
-            pin.server.outbox.push(refusal(pin.purpose, &pin.wire_id, failure));
+        if let Some(pin) = self.pins.remove(number) {
+            self.tell_caller(&pin, failure);
+            let refusal = pin.purpose.refusal(&pin.wire_id, failure);
+            self.notify(pin.server.number, pin.caller.party, refusal);
         }
+    }
+
+    fn tell_caller(&mut self, pin: &Pin, failure: &Failure) {
+        self.notify(pin.caller.number, pin.server.party, pin.purpose.refusal(&pin.caller_id, failure));
+    }
+
+    /// A failure travels in the lane of its exchange, so that it follows what was sent before it.
+    fn notify(&mut self, receiver: u64, lane: u64, frame: Frame) {
+        self.queues.push(receiver, lane, Parcel::new(frame, Subject::Notice), Instant::now());
     }
 
     /// Ends the work under grants that are gone or have changed. A later expiry is no change.
@@ -208,20 +153,73 @@ impl Router {
                 new.id == old.id && outlives(new, old) && **new == Grant { expires_at: new.expires_at, ..old.clone() }
             })
         };
-        for number in self.select(|pin| pin.grant.as_deref().is_some_and(|grant| !stands(grant))) {
+        for number in self.pins.select(|pin| pin.grant.as_deref().is_some_and(|grant| !stands(grant))) {
             self.fail(number, &FailureKind::AclDenied.because("authority grant revoked"));
         }
     }
 
-    fn select(&self, wanted: impl Fn(&Pin) -> bool) -> Vec<u64> {
-        self.pins.iter().filter(|(_, pin)| wanted(pin)).map(|(number, _)| *number).collect()
+    /// The next frame to write to a client.
+    pub fn poll_next(&mut self, receiver: u64, cx: &Context<'_>) -> Poll<Option<Result<Frame, Status>>> {
+        let Some(parcel) = ready!(self.queues.poll_next(receiver, cx)).transpose()? else { return Poll::Ready(None) };
+        if let Subject::Exchange { number, to_caller } = parcel.subject
+            && parcel.frame.kind == Kind::HttpChunk
+        {
+            self.report_passed(number, to_caller, parcel.frame.data.len());
+        }
+        Poll::Ready(Some(Ok(parcel.frame)))
     }
-}
 
-/// How the gateway fails a request or a tunnel.
-pub fn refusal(purpose: Use, id: &str, failure: &Failure) -> Frame {
-    match purpose {
-        Use::Request => failure.to_response(id),
-        Use::Tunnel => Frame::new(Kind::TunnelClose, &failure.to_resumable_close(id)),
+    /// HTTP has no credits with a stock peer, so these reports stand in for them.
+    fn report_passed(&mut self, number: u64, to_caller: bool, bytes: usize) {
+        let Some(pin) = self.pins.get_mut(number).filter(|pin| !pin.has_credits) else { return };
+        let (sender, id) = if to_caller { (&pin.server, &pin.wire_id) } else { (&pin.caller, &pin.caller_id) };
+        let unreported = &mut pin.unreported[usize::from(to_caller)];
+        *unreported += bytes;
+        if sender.paced && *unreported >= PACED_WINDOW / 4 {
+            let passed = ext::Passed { id: id.to_string(), bytes: std::mem::take(unreported) as u64 };
+            self.queues.answer(sender.number, Frame::new(PASSED, &passed));
+        }
+    }
+
+    /// Gets the queues back within their room. Returns the receivers that were at fault, each with its failure.
+    pub fn relieve(&mut self) -> Vec<(String, Failure)> {
+        let mut at_fault = Vec::new();
+        while let Some(relief) = self.queues.relieve() {
+            let (receiver, failure) = match relief {
+                Relief::CutOff { receiver, reason } => (receiver, FailureKind::Unavailable.because(reason)),
+                Relief::Dropped { receiver, lane, losses } => {
+                    for loss in losses {
+                        self.tell_of_loss(receiver, lane, &loss);
+                    }
+                    (receiver, too_much_waits())
+                }
+            };
+            at_fault.extend(self.clients.get(&receiver).map(|client| (client.topic.clone(), failure)));
+        }
+        at_fault
+    }
+
+    fn tell_of_loss(&mut self, receiver: u64, lane: u64, loss: &Loss) {
+        let failure = too_much_waits();
+        let number = match loss.subject {
+            Subject::Exchange { number, .. } => number,
+            Subject::Messages { sender } => {
+                let topic = self.clients.get(&receiver).map_or("a client that has left", |client| &client.topic);
+                let reason = format!("{} messages to {topic} were dropped: {}", loss.frames, failure.reason);
+                return self.queues.answer(sender, Frame::error("BACKPRESSURE", reason, ""));
+            }
+            Subject::Notice => return,
+        };
+        if loss.first.kind == Kind::HttpRequest || is_wrapped_open(&loss.first) {
+            // The server has not heard of it.
+            if let Some(pin) = self.pins.remove(number) {
+                self.tell_caller(&pin, &failure);
+            }
+        } else if self.pins.get_mut(number).is_some() {
+            self.fail(number, &failure);
+        } else {
+            // Its sender has ended it, and the receiver was still waiting for that end.
+            self.notify(receiver, lane, Use::of(loss.first.kind).refusal(loss.first.id(), &failure));
+        }
     }
 }

@@ -1,77 +1,77 @@
 //! The gateway's gRPC listener.
 
-use std::convert::Infallible;
+use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{TryStreamExt, stream};
 use http::{Request, Response};
-use hyper::body::Incoming;
-use hyper::service::service_fn;
-use hyper_util::rt::TokioIo;
+use http_body::Frame;
+use http_body_util::StreamBody;
 use tokio::net::TcpStream;
 use tonic::Status;
 use tonic::body::Body;
 
-use super::Gateway;
+use super::session::Upward;
+use super::{Gateway, health};
 use crate::failure::{FailureKind, with_causes};
 use crate::fleet::Peer;
-use crate::wire::{Direction, Frame, grpc};
-
-const MAX_CONNECTIONS: usize = 10_000;
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-/// Enough for 100 MB/s over a 50 ms path. A client that is pushed back can leave this much unread.
-const STREAM_WINDOW: u32 = 8 << 20;
-/// `HealthCheckResponse { status: SERVING }`.
-const SERVING: [u8; 2] = [0x08, 0x01];
+use crate::net::Socket;
+use crate::wire::server::{Closing, Line, Messages};
+use crate::wire::{Direction, grpc};
 
 impl Gateway {
     pub async fn serve(self: Arc<Self>, connection: TcpStream, from: SocketAddr) {
-        let refuse = |kind: FailureKind, why: String| self.refused(&from.to_string(), &kind.because(why));
-        let Some(_slot) = self.connections.take(MAX_CONNECTIONS) else {
-            return refuse(FailureKind::Unavailable, format!("the gateway has {MAX_CONNECTIONS} connections already"));
+        let line = self.server.arrive();
+        let served = async {
+            let Some((socket, peer)) = line.while_welcome(self.shake_hands(&line, connection, from)).await? else {
+                return Ok(());
+            };
+            // Boxed, so that a connection that says nothing takes little.
+            Box::pin(self.server.serve(&line, socket, |request| self.clone().answer(request, peer.clone()))).await
         };
-        let Some(settings) = self.settings() else { return };
-        let (socket, peer) = match tokio::time::timeout(HANDSHAKE_TIMEOUT, settings.gatekeeper.accept(connection, from))
-            .await
-        {
-            Ok(Ok(accepted)) => accepted,
-            // A probe that only checks the port.
-            Ok(Err(error)) if error.kind() == std::io::ErrorKind::UnexpectedEof => return,
-            Ok(Err(error)) => {
-                return refuse(FailureKind::AclDenied, format!("the TLS handshake failed: {}", with_causes(&error)));
+        match served.await {
+            Ok(()) => {}
+            Err(crowded @ Closing::Crowded) => {
+                self.refused(&from.to_string(), &FailureKind::Unavailable.because(crowded))
             }
-            Err(_) => return refuse(FailureKind::Timeout, "no TLS handshake in time".into()),
-        };
-        drop(settings);
-        let service = service_fn(|request| {
-            let (gateway, peer) = (self.clone(), peer.clone());
-            async move { Ok::<_, Infallible>(gateway.answer(request, peer).await) }
-        });
-        if let Err(error) = grpc::server(STREAM_WINDOW).serve_connection(TokioIo::new(socket), service).await {
-            tracing::debug!(%from, error = with_causes(&error), "a gateway connection failed");
+            Err(closing) => tracing::debug!(%from, reason = with_causes(&closing), "a gateway connection was closed"),
         }
     }
 
-    async fn answer(self: Arc<Self>, request: Request<Incoming>, peer: Peer) -> Response<Body> {
+    async fn shake_hands(&self, line: &Line, connection: TcpStream, from: SocketAddr) -> Option<(Socket, Peer)> {
+        connection.readable().await.ok()?;
+        line.begin();
+        match Box::pin(self.settings()?.gatekeeper.accept(connection, from)).await {
+            Ok(accepted) => return Some(accepted),
+            // A probe that only checks the port.
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => {}
+            Err(error) => {
+                let reason = format!("the TLS handshake failed: {}", with_causes(&error));
+                self.refused(&from.to_string(), &FailureKind::AclDenied.because(reason));
+            }
+        }
+        None
+    }
+
+    async fn answer(self: Arc<Self>, request: Request<Messages>, peer: Peer) -> Response<Body> {
         let Some(settings) = self.settings() else {
             return Status::unavailable("the gateway is shutting down").into_http();
         };
-        let serving = || stream::iter([Ok(SERVING.to_vec())]);
-        match request.uri().path() {
+        let (head, messages) = request.into_parts();
+        let answered = match head.uri.path() {
             grpc::CONNECT => {
-                let frames =
-                    grpc::messages(request.into_body()).map_ok(|envelope| Frame::parse(&envelope, Direction::Up));
-                grpc::respond(self.open_session(frames.boxed(), Some(peer)).map_ok(|frame| (Direction::Down, frame)))
+                let frames = self.open_session(Upward::Network(messages, peer));
+                Ok(grpc::respond(frames.map_ok(|frame| (Direction::Down, frame))))
             }
-            "/grpc.health.v1.Health/Check" => {
-                // Answering before the request has been read would reset its stream.
-                drop(tokio::time::timeout(HANDSHAKE_TIMEOUT, grpc::messages(request.into_body()).trailers()).await);
-                grpc::respond(serving())
+            health::CHECK => health::check(messages).await,
+            health::WATCH => health::watch(messages).await,
+            _ => {
+                let message = stream::once(messages.only()).map_ok(|message| Frame::data(grpc::with_prefix(&message)));
+                let request = Request::from_parts(head, Body::new(StreamBody::new(message)));
+                Ok(Box::pin(settings.gatekeeper.serve(&peer, request)).await)
             }
-            "/grpc.health.v1.Health/Watch" => grpc::respond(serving().chain(stream::pending())),
-            _ => settings.gatekeeper.serve(&peer, request.map(Body::new)).await,
-        }
+        };
+        answered.unwrap_or_else(Status::into_http)
     }
 }

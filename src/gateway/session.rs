@@ -1,262 +1,237 @@
 //! One client's stream, from its first message to its end.
 
-use std::future::poll_fn;
-use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex};
-use std::task::ready;
+use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use futures_util::stream::{self, BoxStream};
-use futures_util::{StreamExt, TryStreamExt};
+use futures_util::{StreamExt, stream};
 use tokio::time::timeout;
+use tokio_util::sync::{CancellationToken, DropGuard};
 use tonic::Status;
 
-use super::{Gateway, stamps};
+use super::client::Client;
+use super::{Gateway, handshake, stamps};
 use crate::failure::FailureKind;
 use crate::fleet::{Admission, Peer};
-use crate::limits::lock;
-use crate::link::{Frames, Outbox};
-use crate::policy::valid_segment;
-use crate::wire::pb::init_connection::ClientType;
-use crate::wire::{Frame, Kind, Malformed, ext, pb};
+use crate::limits::{Slot, lock};
+use crate::link::Frames;
+use crate::wire::field::downstream_message;
+use crate::wire::server::{Call, Messages};
+use crate::wire::{Direction, Frame, Kind, Malformed, pb, topic};
 
-const INIT_TIMEOUT: Duration = Duration::from_secs(30);
-/// How long one client that does not read may hold up those who send to it.
-const STALL_LIMIT: Duration = Duration::from_secs(3);
-/// An empty `ConfigSnapshot`, which agents and tasks get after the ack.
-const CONFIG_SNAPSHOT: Kind = Kind::Other(2);
+const MAX_CONNECTIONS: usize = 10_000;
+/// How long a client whose session has ended may take to read its last frames.
+const LAST_READ: Duration = Duration::from_secs(10);
+/// Agents and tasks get an empty one after the ack.
+const CONFIG_SNAPSHOT: Kind = Kind::Other(downstream_message::CONFIG);
 
-type Upward = BoxStream<'static, Result<Result<Frame, Malformed>, Status>>;
-
-pub struct Session {
-    pub number: u64,
-    pub topic: String,
-    /// Whoever presents it may take the identity over, as a client does after losing its connection.
-    pub secret: String,
-    /// It only calls out, so it does not hold the identity.
-    pub guest: bool,
-    /// `None` for this process's own surfaces.
-    pub admission: Option<Admission>,
-    /// It is draining, so wildcards avoid it.
-    pub withdrawn: AtomicBool,
-    /// The encoded headers of its direct requests.
-    pub stamps: Bytes,
-    pub outbox: Arc<Outbox>,
-    ending: Arc<Ending>,
+/// Where a client's frames come from.
+pub enum Upward {
+    /// This process's own link, which needs no credential.
+    Memory(Frames),
+    Network(Messages, Peer),
 }
 
-#[derive(Default)]
-struct Ending {
-    status: Mutex<Option<Status>>,
-    over: tokio_util::sync::CancellationToken,
+impl Upward {
+    async fn next(&mut self) -> Result<Option<Result<Frame, Malformed>>, Status> {
+        match self {
+            Self::Memory(frames) => Ok(frames.next().await.transpose()?.map(Ok)),
+            Self::Network(messages, _) => {
+                let envelope = messages.next().await?;
+                // It is charged again as soon as it is queued.
+                messages.release();
+                Ok(envelope.map(|envelope| Frame::parse(&envelope, Direction::Up)))
+            }
+        }
+    }
+
+    fn call(&self) -> Option<Arc<Call>> {
+        if let Self::Network(messages, _) = self { Some(messages.call().clone()) } else { None }
+    }
+}
+
+/// The stream to a client. Dropping it ends the session.
+struct Downward {
+    gateway: Arc<Gateway>,
+    number: u64,
+    _written: DropGuard,
+    _slot: Option<Slot>,
+}
+
+impl Drop for Downward {
+    fn drop(&mut self) {
+        lock(&self.gateway.router).queues.remove(self.number);
+    }
 }
 
 impl Gateway {
-    /// A session for this process's own link, which needs no credential.
+    /// A session for this process's own link.
     pub fn attach(self: &Arc<Self>, frames: Frames) -> Frames {
-        self.open_session(frames.map_ok(Ok).boxed(), None)
+        self.open_session(Upward::Memory(frames))
     }
 
-    pub(super) fn open_session(self: &Arc<Self>, mut upward: Upward, peer: Option<Peer>) -> Frames {
-        let (outbox, ending) = (Arc::new(Outbox::new(&self.budget)), Arc::<Ending>::default());
-        let gateway = self.clone();
-        let held = (self.streams.take(usize::MAX), ending.over.clone().drop_guard());
-        let downward = (outbox.clone(), ending.clone());
-        tokio::spawn(async move {
-            match gateway.greet(&mut upward, peer, &outbox, &ending).await {
-                Ok(session) => {
-                    let status = ending.over.run_until_cancelled(gateway.read(&session, upward)).await;
-                    gateway.leave(&session, status.flatten());
-                }
-                Err(status) => {
-                    *lock(&ending.status) = Some(status);
-                    outbox.close();
-                }
-            }
-        });
-        let (outbox, ending) = downward;
+    pub(super) fn open_session(self: &Arc<Self>, upward: Upward) -> Frames {
+        let mut router = lock(&self.router);
+        let number = router.next_number();
+        router.queues.add(number, upward.call());
+        drop(router);
+        let written = CancellationToken::new();
+        tokio::spawn(self.clone().run_session(number, upward, written.clone()));
+        let _slot = self.streams.take(usize::MAX);
+        let downward = Downward { gateway: self.clone(), number, _written: written.drop_guard(), _slot };
         let frames = stream::poll_fn(move |cx| {
-            let _ = &held;
-            ready!(outbox.poll_pop(cx)).map(Ok).or_else(|| lock(&ending.status).take().map(Err)).into()
+            let Downward { gateway, number, .. } = &downward;
+            lock(&gateway.router).poll_next(*number, cx)
         });
         frames.boxed()
     }
 
-    async fn greet(
-        &self,
-        upward: &mut Upward,
-        peer: Option<Peer>,
-        outbox: &Arc<Outbox>,
-        ending: &Arc<Ending>,
-    ) -> Result<Arc<Session>, Status> {
-        let late = |_| Status::deadline_exceeded("timeout waiting for InitConnection");
-        let first = timeout(INIT_TIMEOUT, upward.next()).await.map_err(late)?.transpose()?;
-        let init = first
-            .and_then(Result::ok)
-            .filter(|frame| frame.kind == Kind::Handshake)
-            .and_then(|frame| frame.decode().ok());
-        let init: pb::InitConnection =
-            init.ok_or_else(|| Status::invalid_argument("first message must be InitConnection"))?;
-        let claim = claimed_topic(&init)?;
-        let settings = self.settings().ok_or_else(|| Status::unavailable("the gateway is shutting down"))?;
-        if let Some(peer) = &peer {
-            settings.gatekeeper.await_renewal(peer).await;
+    async fn run_session(self: Arc<Self>, number: u64, mut upward: Upward, written: CancellationToken) {
+        let over = written.child_token();
+        let call = upward.call();
+        match over.run_until_cancelled(Box::pin(self.greet(number, &mut upward, &over))).await {
+            Some(Ok(client)) => {
+                let ending = over.run_until_cancelled(self.read(&client, &mut upward)).await;
+                self.leave(&client, ending.unwrap_or(Ok(())));
+            }
+            Some(Err(status)) => lock(&self.router).queues.close(number, Err(status)),
+            None => {}
         }
-        let admission = peer.map(|peer| settings.gatekeeper.admit(&peer, &claim, &init.credentials)).transpose();
-        let admission =
-            admission.inspect_err(|status| self.refused(&claim, &FailureKind::AclDenied.because(status.message())))?;
+        drop(upward);
+        if let Some(call) = call
+            && timeout(LAST_READ, written.cancelled()).await.is_err()
+        {
+            call.cut();
+        }
+    }
+
+    async fn greet(&self, number: u64, upward: &mut Upward, over: &CancellationToken) -> Result<Arc<Client>, Status> {
+        let init = handshake::read_init(upward.next().await?)?;
+        let claim = handshake::claimed_topic(&init)?;
+        let admission = match upward {
+            Upward::Memory(_) => None,
+            Upward::Network(messages, peer) => Some(self.admit(messages, peer, &claim, &init).await?),
+        };
         if let Some(required) = init.extensions.iter().find(|extension| extension.required) {
-            let uri: String = required.uri.chars().take(200).collect();
-            return Err(Status::failed_precondition(format!("ERR_EXTENSION_UNSUPPORTED: {uri}")));
+            return Err(Status::failed_precondition(format!("ERR_EXTENSION_UNSUPPORTED: {:.200}", required.uri)));
         }
         let topic = admission.as_ref().map_or(claim, |admission| admission.topic.clone());
-        let mut router = lock(&self.router);
-        let session = Arc::new(Session {
-            number: router.next_number(),
-            secret: uuid(),
+        let party = lock(&self.router).queues.lane_of(&topic);
+        let client = Arc::new(Client {
+            number,
+            party,
+            secret: handshake::uuid(),
             guest: init.guest.is_some(),
-            withdrawn: AtomicBool::new(false),
+            paced: init.abilities.is_some_and(|abilities| abilities.paced),
             stamps: stamps::direct(&topic),
-            outbox: outbox.clone(),
-            ending: ending.clone(),
+            call: upward.call(),
+            over: over.clone(),
             admission,
             topic,
         });
-        let incumbent = router.holder(&session.topic).filter(|_| !session.guest).cloned();
+        self.clear_dead_holder(&client, &init).await;
+        self.join(&client, &init)?;
+        Ok(client)
+    }
+
+    async fn admit(
+        &self,
+        messages: &mut Messages,
+        peer: &Peer,
+        claim: &str,
+        init: &pb::InitConnection,
+    ) -> Result<Admission, Status> {
+        let settings = self.settings().ok_or_else(shutting_down)?;
+        settings.gatekeeper.await_renewal(peer).await;
+        let admission = settings.gatekeeper.admit(peer, claim, &init.credentials);
+        let admission =
+            admission.inspect_err(|status| self.refused(claim, &FailureKind::AclDenied.because(status.message())))?;
+        if !messages.call().line.has_sessions() && self.server.admitted_connections() >= MAX_CONNECTIONS {
+            let reason = format!("the gateway has {MAX_CONNECTIONS} connections already");
+            self.refused(claim, &FailureKind::Unavailable.because(&reason));
+            return Err(Status::resource_exhausted(reason));
+        }
+        messages.admit();
+        Ok(admission)
+    }
+
+    /// A node that comes back from a power cut has lost its session's secret, and its old connection is not closed.
+    async fn clear_dead_holder(&self, client: &Client, init: &pb::InitConnection) {
+        if client.guest || !client.admission.as_ref().is_some_and(Admission::proves_enrolled_key) {
+            return;
+        }
+        let holder = lock(&self.router).holder(&client.topic).cloned();
+        if let Some(holder) = holder.filter(|holder| holder.secret != init.resume_session_id)
+            && let Some(call) = &holder.call
+            && call.line.is_gone().await
+        {
+            self.leave(&holder, Err(Status::unavailable("the session did not answer a ping, and was taken over")));
+        }
+    }
+
+    fn join(&self, client: &Arc<Client>, init: &pb::InitConnection) -> Result<(), Status> {
+        let settings = self.settings().ok_or_else(shutting_down)?;
+        let mut router = lock(&self.router);
+        let incumbent = router.holder(&client.topic).filter(|_| !client.guest).cloned();
         if let Some(incumbent) = &incumbent {
             if incumbent.secret != init.resume_session_id {
-                let message = format!("DuplicateIdentityError: identity ({}) already connected", session.topic);
-                self.refused(&session.topic, &FailureKind::Unavailable.because(&message));
+                drop(router);
+                let message = format!("DuplicateIdentityError: identity ({}) already connected", client.topic);
+                self.refused(&client.topic, &FailureKind::Unavailable.because(&message));
                 return Err(Status::already_exists(message));
             }
             router.remove(incumbent);
-            incumbent.end(Some(Status::unavailable("the session was resumed on another connection")));
+            let resumed = Status::unavailable("the session was resumed on another connection");
+            router.queues.close(incumbent.number, Err(resumed));
+            incumbent.over.cancel();
         }
-        outbox.push(ack(&session, &init, incumbent.is_some()));
-        if !crate::wire::topic::workspace(&session.topic).is_empty() {
-            outbox.push(Frame::new(CONFIG_SNAPSHOT, &()));
+        // Barriers leave before anything that is queued after them, when nothing is ahead.
+        router.queues.push_behind_all(client.number, handshake::ack(client, init, incumbent.is_some()));
+        if !topic::workspace(&client.topic).is_empty() {
+            router.queues.push_behind_all(client.number, Frame::new(CONFIG_SNAPSHOT, &()));
         }
-        router.add(session.clone());
+        router.add(client.clone());
         drop(router);
-        if !session.guest {
-            settings.gatekeeper.session_changed(&session.topic, true);
+        if !client.guest {
+            settings.gatekeeper.session_changed(&client.topic, true);
         }
-        tracing::info!(identity = session.topic, "a client joined the embedded gateway");
+        tracing::info!(identity = client.topic, "a client joined the embedded gateway");
         // A reload or a revocation may have come between the check and the joining.
-        self.settings().inspect(|current| self.expel_if_unwelcome(&session, current));
-        Ok(session)
+        if let Some(current) = self.settings() {
+            self.expel_if_unwelcome(client, &current);
+        }
+        Ok(())
     }
 
-    /// Routes the client's frames. Returns the status to end its stream with, if not OK.
-    async fn read(&self, session: &Arc<Session>, mut upward: Upward) -> Option<Status> {
-        while let Some(next) = upward.next().await {
-            let crowded = match next {
-                Ok(Ok(frame)) if frame.kind == Kind::Handshake => {
-                    return Some(Status::invalid_argument("InitConnection already sent"));
-                }
-                Ok(frame) => self.route(session, frame),
-                Err(status) if status.code() == tonic::Code::OutOfRange => {
-                    return Some(Status::resource_exhausted(status.message()));
-                }
-                Err(status) => return Some(status),
-            };
-            for receiver in crowded {
-                self.wait_for(&receiver).await;
+    /// Routes the client's frames until its stream ends.
+    async fn read(&self, client: &Arc<Client>, upward: &mut Upward) -> Result<(), Status> {
+        while let Some(frame) = upward.next().await? {
+            if frame.as_ref().is_ok_and(|frame| frame.kind == Kind::Handshake) {
+                return Err(Status::invalid_argument("InitConnection already sent"));
             }
+            self.route(client, frame).await;
             tokio::task::coop::consume_budget().await;
         }
-        None
+        Ok(())
     }
 
-    /// Pushes back on a sender until `receiver` has caught up, or gives up on the receiver.
-    async fn wait_for(&self, receiver: &Arc<Session>) {
-        if timeout(STALL_LIMIT, poll_fn(|cx| receiver.outbox.poll_below(self.budget.share(), cx))).await.is_err() {
-            let reason = format!("the client has fallen behind and read too little for {} s", STALL_LIMIT.as_secs());
-            self.refused(&receiver.topic, &FailureKind::Unavailable.because(&reason));
-            receiver.outbox.abandon();
-            self.leave(receiver, Some(Status::resource_exhausted(reason)));
-        }
-    }
-
-    pub(super) fn leave(&self, session: &Arc<Session>, status: Option<Status>) {
-        if lock(&self.router).remove(session) {
-            tracing::info!(identity = session.topic, "a client left the embedded gateway");
-            if let Some(settings) = self.settings().filter(|_| !session.guest) {
-                settings.gatekeeper.session_changed(&session.topic, false);
+    pub(super) fn leave(&self, client: &Client, ending: Result<(), Status>) {
+        let reason = ending.as_ref().err().map(|status| status.message().to_owned());
+        let mut router = lock(&self.router);
+        let was_present = router.remove(client);
+        router.queues.close(client.number, ending);
+        let at_fault = router.relieve();
+        drop(router);
+        client.over.cancel();
+        self.report_slow(at_fault);
+        if was_present {
+            tracing::info!(identity = client.topic, reason, "a client left the embedded gateway");
+            if let Some(settings) = self.settings().filter(|_| !client.guest) {
+                settings.gatekeeper.session_changed(&client.topic, false);
             }
         }
-        session.end(status);
     }
 }
 
-impl Session {
-    fn end(&self, status: Option<Status>) {
-        if !self.ending.over.is_cancelled() {
-            *lock(&self.ending.status) = status;
-        }
-        self.ending.over.cancel();
-        self.outbox.close();
-    }
-}
-
-fn ack(session: &Session, init: &pb::InitConnection, resumed: bool) -> Frame {
-    let unsupported = |extension: &pb::ExtensionDeclaration| pb::NegotiatedExtension {
-        uri: extension.uri.clone(),
-        ..Default::default()
-    };
-    let ack = pb::ConnectionAck {
-        session_id: session.secret.clone(),
-        resumed,
-        negotiated_extensions: init
-            .extensions
-            .iter()
-            .filter(|extension| extension.uri.len() < 1024)
-            .take(64)
-            .map(unsupported)
-            .collect(),
-        server_version: concat!(env!("CARGO_PKG_NAME"), " ", env!("CARGO_PKG_VERSION")).into(),
-        promises: Some(ext::GatewayPromises {
-            stamps: true,
-            lossless: true,
-            marks_opens: true,
-            topic: session.topic.clone(),
-            ..Default::default()
-        }),
-    };
-    Frame::new(Kind::Handshake, &ack)
-}
-
-fn uuid() -> String {
-    let hex = format!("{:032x}", u128::from_be_bytes(crate::identity::random()));
-    format!("{}-{}-4{}-8{}-{}", &hex[..8], &hex[8..12], &hex[13..16], &hex[17..20], &hex[20..])
-}
-
-fn claimed_topic(init: &pb::InitConnection) -> Result<String, Status> {
-    let own = |specifier: &'_ String| init.guest.as_ref().map_or(specifier, |guest| &guest.specifier).clone();
-    let segments = match init.client_type.clone() {
-        Some(ClientType::Service(id)) => vec!["sv".into(), id.implementation, own(&id.specifier)],
-        Some(ClientType::Agent(id)) => vec!["ag".into(), id.workspace, id.implementation, own(&id.specifier)],
-        Some(ClientType::Task(id)) if id.unique_specifier.is_empty() => {
-            vec!["ta".into(), id.workspace, id.implementation, uuid()]
-        }
-        Some(ClientType::Task(id)) => vec!["tu".into(), id.workspace, id.implementation, id.unique_specifier],
-        Some(ClientType::User(id)) => vec!["us".into(), id.user_id, id.window_id],
-        Some(ClientType::Bridge(id)) => vec!["br".into(), id.implementation, id.specifier],
-        Some(ClientType::Orchestrator(id)) => vec!["orc".into(), id.implementation, id.specifier],
-        Some(ClientType::WorkflowEngine(_)) => vec!["wfe".into(), "shard0".into()],
-        Some(ClientType::MetricsBridge(_)) => vec!["metrics".into(), "shard0".into()],
-        None => return Err(Status::invalid_argument("invalid identity: InitConnection names no principal")),
-    };
-    // A colon at either end would move the `::` between two segments, and so make another identity.
-    let unusable = |segment: &&String| {
-        (!segment.is_empty() && !valid_segment(segment)) || segment.starts_with(':') || segment.ends_with(':')
-    };
-    match segments.iter().find(unusable) {
-        Some(bad) => Err(Status::invalid_argument(format!(
-            "invalid identity: {:?} is over 128 bytes, or has ::, *, >, a space or a control character",
-            bad.chars().take(140).collect::<String>()
-        ))),
-        None => Ok(segments.join("::")),
-    }
+fn shutting_down() -> Status {
+    Status::unavailable("the gateway is shutting down")
 }

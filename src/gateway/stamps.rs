@@ -9,10 +9,8 @@ use crate::config::Grant;
 use crate::failure::{Failure, FailureKind};
 use crate::policy::headers::Stamp;
 use crate::wire::authority::{ON_BEHALF_OF, on_behalf};
+use crate::wire::field::{map_entry, proxy_http_request};
 use crate::wire::{ext, pb, put_bytes, topic};
-
-/// The field of a request that holds its header map.
-pub const HEADERS: u32 = 5;
 
 /// The grant that `caller` may act under, or `None` for a direct call.
 pub fn check_grant(
@@ -38,11 +36,11 @@ pub fn check_grant(
     }
 }
 
-pub fn put_header(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {
+fn put_header(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {
     let field_length = |content: &[u8]| 1 + prost::length_delimiter_len(content.len()) + content.len();
-    crate::wire::put_prefix(out, HEADERS, field_length(name) + field_length(value));
-    put_bytes(out, 1, name);
-    put_bytes(out, 2, value);
+    crate::wire::put_prefix(out, proxy_http_request::HEADERS, field_length(name) + field_length(value));
+    put_bytes(out, map_entry::KEY, name);
+    put_bytes(out, map_entry::VALUE, value);
 }
 
 pub fn put_stamp(out: &mut Vec<u8>, stamp: Stamp, value: &str) {
@@ -68,7 +66,8 @@ pub fn direct(caller: &str) -> Bytes {
 }
 
 pub fn put_on_behalf(out: &mut Vec<u8>, caller: &str, grant: &Grant) {
-    let (subject_type, level) = (grant.subject.principal_type.to_lowercase(), grant.max_access_level.to_string());
+    let subject_type = grant.subject.principal_type.to_lowercase();
+    let level = grant.max_access_level.to_string();
     put_actor(out, caller);
     for (stamp, value) in [
         (Stamp::UserId, grant.subject.principal_id.as_str()),

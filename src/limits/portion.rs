@@ -19,8 +19,12 @@ impl Portion {
         Self { budget: budget.clone(), own: Budget::new(usize::MAX), sixteenths, least }
     }
 
+    /// Portions may add up to more than the budget, so each shrinks once the whole is an eighth over.
     pub fn allowance(&self) -> usize {
-        (self.budget.total() / 16 * self.sixteenths).max(self.least)
+        let total = self.budget.total();
+        let used_by_others = self.budget.used().saturating_sub(self.used());
+        let left = total.saturating_add(total / 8).saturating_sub(used_by_others);
+        (total / 16 * self.sixteenths).min(left).max(self.least)
     }
 
     pub fn used(&self) -> usize {

@@ -3,9 +3,9 @@
 mod judge;
 mod ledger;
 mod ops;
+mod pacing;
 mod passage;
 mod pseudo_header;
-mod queue;
 mod refusal;
 mod report;
 mod sandbox;
@@ -21,21 +21,23 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-use tonic::Status;
+use tokio::time::Instant;
 
 use self::ops::Reply;
-use self::queue::Parcel;
 use self::sandbox::Sandbox;
 pub use self::socket::UnixSocket;
 use crate::config::Relay as Rules;
 use crate::context::{Context, Work};
 use crate::failure::{Failure, FailureKind};
-use crate::limits::{Budget, Slots, lock};
+use crate::limits::{Slots, lock};
 use crate::link::Opening;
 use crate::observe::Surface;
 use crate::wire::field::downstream_message as down;
 use crate::wire::field::error_response::REQUEST_ID as ERROR_ID;
-use crate::wire::{Frame, Kind, STAMP, pb};
+use crate::wire::field::incoming_message::SOURCE_TOPIC;
+use crate::wire::queues::{Parcel, Queues, Relief, Subject};
+use crate::wire::server::Server;
+use crate::wire::{Direction, Frame, Kind, STAMP, pb};
 
 /// Downstream payloads for the identity as a whole, besides messages: task assignments, progress updates, revoked
 /// grants, and events of authority requests and tasks. The config snapshot is kept back, as it may hold secrets.
@@ -47,16 +49,19 @@ const PUSHES: [u32; 6] = [
     down::TASK_HIBERNATED,
     down::TASK_EVENT,
 ];
+/// The path is local, so it needs little.
+const STREAM_WINDOW: u32 = 512 << 10;
 
 pub struct Relay {
     pub work: Work,
     /// Frames that have been read and wait for the link.
     pub frames: Arc<Slots>,
     context: Context,
-    /// Each from its init until its last frames have left.
+    /// Each from its init until it leaves.
     sandboxes: Mutex<BTreeMap<u64, Arc<Sandbox>>>,
-    /// Counts the part of the process's budget that waits for sandboxes to read it.
-    unread: Arc<Budget>,
+    /// What waits for sandboxes to read it. A ledger's lock is taken before this one.
+    queues: Mutex<Queues>,
+    server: Server,
     connections: Arc<Slots>,
     /// Streams that are being read, and those that are being written.
     sessions: Arc<Slots>,
@@ -67,32 +72,28 @@ pub struct Relay {
 
 impl Relay {
     pub fn new(context: Context) -> Arc<Self> {
-        let (work, frames, sandboxes, connections, sessions, streams, last_number, stopping) = Default::default();
-        let unread = Budget::new(usize::MAX);
+        let budget = &context.link.budget;
         Arc::new(Self {
-            work,
-            frames,
+            work: Work::default(),
+            frames: Arc::default(),
+            sandboxes: Mutex::default(),
+            queues: Mutex::new(Queues::new(budget)),
+            server: Server::new(budget, STREAM_WINDOW),
+            connections: Arc::default(),
+            sessions: Arc::default(),
+            streams: Arc::default(),
+            last_number: AtomicU64::new(0),
+            stopping: AtomicBool::new(false),
             context,
-            sandboxes,
-            unread,
-            connections,
-            sessions,
-            streams,
-            last_number,
-            stopping,
         })
     }
 
     pub fn sandbox_count(&self) -> usize {
-        self.present().count()
+        self.sessions.taken()
     }
 
     fn listed(&self) -> Vec<Arc<Sandbox>> {
         lock(&self.sandboxes).values().cloned().collect()
-    }
-
-    fn present(&self) -> impl Iterator<Item = Arc<Sandbox>> {
-        self.listed().into_iter().filter(|sandbox| !sandbox.gone.is_cancelled())
     }
 
     fn rules(&self) -> Result<Arc<Rules>, Failure> {
@@ -110,7 +111,9 @@ impl Relay {
     /// Sends every sandbox away if the relay is no longer in service.
     pub fn review(&self) {
         if let Err(failure) = self.rules() {
-            self.listed().iter().for_each(|sandbox| sandbox.dismiss(&failure));
+            for sandbox in self.listed() {
+                sandbox.dismiss(&failure);
+            }
         }
     }
 
@@ -133,10 +136,13 @@ impl Relay {
             self.context.observer.refusal(Surface::Relay, "", failure.cause());
             self.context.link.refuse(opening, &failure);
         }
+        self.relieve();
     }
 
     fn hand_over(&self, opening: &Opening) -> Result<(), Failure> {
-        let (rules, mut first) = (self.rules()?, opening.frame.clone());
+        let rules = self.rules()?;
+        let mut first = opening.frame.clone();
+        first.check(Direction::Down)?;
         let unavailable = |reason: &str| FailureKind::Unavailable.because(reason);
         let (needed, offer) = match first.kind {
             Kind::HttpRequest => ("ProxyHttpResponse", first.decode::<pb::ProxyHttpRequest>()?.offer),
@@ -152,7 +158,7 @@ impl Relay {
         if !opening.is_stamped() {
             first = first.rewrite(&[STAMP], |_| {});
         }
-        let idlest = self.present().min_by_key(|sandbox| sandbox.load());
+        let idlest = lock(&self.sandboxes).values().min_by_key(|sandbox| sandbox.load()).cloned();
         idlest.ok_or_else(|| unavailable("no sandbox is attached to the relay"))?.serve(&first, rules)
     }
 
@@ -167,36 +173,46 @@ impl Relay {
         let Some(id_field) = id_field else { return };
         let caller =
             sandbox::caller_of(frame.text(id_field)).and_then(|number| lock(&self.sandboxes).get(&number).cloned());
-        caller.into_iter().for_each(|caller| caller.receive(&frame, id_field));
+        if let Some(caller) = caller {
+            caller.receive(&frame, id_field);
+            self.relieve();
+        }
     }
 
     pub fn link_down(&self, failure: &Failure) {
-        self.listed().iter().for_each(|sandbox| sandbox.fail_all(failure));
+        for sandbox in self.listed() {
+            sandbox.fail_all(failure);
+        }
     }
 
     fn broadcast(&self, frame: Frame) {
         let sandboxes = self.listed();
-        let parcel = self.parcel(frame, sandboxes.len());
-        sandboxes.iter().for_each(|sandbox| sandbox.queue.push(parcel.clone()));
-        drop(parcel);
+        if sandboxes.is_empty() || frame.check(Direction::Down).is_err() {
+            return;
+        }
+        let mut queues = lock(&self.queues);
+        let lane = queues.lane_of(if frame.kind == Kind::Message { frame.text(SOURCE_TOPIC) } else { "" });
+        let shared = queues.share(frame.detached());
+        for sandbox in sandboxes {
+            let parcel = Parcel { frame: shared.clone(), subject: Subject::Messages { sender: lane }, is_shared: true };
+            queues.push(sandbox.number, lane, parcel, Instant::now());
+        }
+        drop((queues, shared));
         self.relieve();
     }
 
-    fn parcel(&self, frame: Frame, readers: usize) -> Arc<Parcel> {
-        Parcel::new(frame, readers, [&self.context.link.budget, &self.unread])
-    }
-
-    /// The link cannot wait for a sandbox. So when too much is unread, whoever is furthest behind is cut off.
+    /// The link cannot wait for a sandbox. So when too much is unread, whoever is furthest behind loses some of it.
+    ///
+    /// No ledger may be locked.
     fn relieve(&self) {
-        // Under half, from where the other surfaces' streams would get smaller shares.
-        let allowance = self.context.link.budget.total() / 8 * 3;
-        while self.unread.used() > allowance {
-            let behind = self.listed().into_iter().map(|sandbox| (sandbox.queue.weight(), sandbox));
-            let Some((weight @ 1.., slowest)) = behind.max_by_key(|(weight, _)| *weight) else { return };
-            let reason = format!("the sandbox reads too slowly: {weight} bytes waited for it (limits.buffer_bytes)");
-            slowest.log_refusal(&FailureKind::Unavailable.because(&reason));
-            slowest.queue.abandon(Status::resource_exhausted(reason));
-            slowest.gone.cancel();
+        loop {
+            let Some(relief) = lock(&self.queues).relieve() else { return };
+            let (Relief::Dropped { receiver, .. } | Relief::CutOff { receiver, .. }) = relief;
+            let Some(sandbox) = lock(&self.sandboxes).get(&receiver).cloned() else { continue };
+            match relief {
+                Relief::Dropped { lane, losses, .. } => sandbox.suffer(lane, &losses),
+                Relief::CutOff { reason, .. } => sandbox.log_refusal(&FailureKind::Unavailable.because(reason)),
+            }
         }
     }
 }

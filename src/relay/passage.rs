@@ -6,11 +6,13 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::ops::{Op, Reply, id_field};
+use super::pacing::Pace;
 use super::refusal::failed_reply;
 use super::report::Report;
 use crate::config::Relay as Rules;
 use crate::failure::{Failure, FailureKind};
 use crate::limits::{Charge, Slot};
+use crate::wire::queues::Subject;
 use crate::wire::{Frame, Kind, LATE_CHUNK, Malformed, field, pb};
 
 const CALL_PATIENCE: Duration = Duration::from_secs(60);
@@ -64,6 +66,9 @@ pub struct Passage {
     /// Its places under the limits.
     pub slots: Vec<Slot>,
     pub charge: Option<Charge>,
+    pub pace: Pace,
+    /// Tells it from another that has had the same id.
+    number: u64,
     reply: Option<Reply>,
     patience: Option<Duration>,
     answered: bool,
@@ -92,12 +97,19 @@ impl Passage {
             due: patience.map(|patience| now + patience),
             slots: Vec::new(),
             charge: None,
+            pace: Pace::new(now),
+            number: fastrand::u64(..),
             reply: Op::of(first.kind).and_then(|op| op.reply),
             patience,
             answered: false,
             chunks_seen: 0,
             last_chunk: None,
         })
+    }
+
+    /// That of its frames to the sandbox.
+    pub fn subject(&self) -> Subject {
+        Subject::Exchange { number: self.number, to_caller: !self.inbound }
     }
 
     /// Takes note of a later frame.
@@ -142,7 +154,10 @@ impl Passage {
             // The response may have ended in good order, and still be on its way.
             Some(error) if error.message == LATE_CHUNK && !from_sandbox => self.patience = Some(STRAGGLERS),
             Some(error) => return Step::Ends(Err(Failure::from_error(error))),
-            None => (self.answered, self.report.status) = (true, head.status_code.try_into().ok()),
+            None => {
+                self.answered = true;
+                self.report.status = head.status_code.try_into().ok();
+            }
         }
         if head.error.is_none() && !head.body_chunked { Step::Ends(Ok(())) } else { self.ends_if_whole() }
     }
@@ -154,7 +169,8 @@ impl Passage {
         if !chunk.is_request {
             self.chunks_seen = self.chunks_seen.saturating_add(1);
             if chunk.fin {
-                (self.last_chunk, self.patience) = (Some(chunk.seq), Some(STRAGGLERS));
+                self.last_chunk = Some(chunk.seq);
+                self.patience = Some(STRAGGLERS);
             }
         }
         self.ends_if_whole()

@@ -52,7 +52,9 @@ impl Decoder for Mender {
             if kind == HEADERS && length <= MAX_HEADERS {
                 let Some(payload) = input.get_mut(FRAME_HEAD..FRAME_HEAD + length) else { return Ok(None) };
                 let skipped = usize::from(flags & PADDED != 0) + 5 * usize::from(flags & PRIORITY != 0);
-                payload.get_mut(skipped..).and_then(plain_authority).into_iter().for_each(|value| value.fill(b'x'));
+                if let Some(value) = payload.get_mut(skipped..).and_then(plain_authority) {
+                    value.fill(b'x');
+                }
             }
             self.passing = FRAME_HEAD + length;
         }

@@ -62,6 +62,16 @@ impl Report {
         Self { subject: Some(Box::new(subject)), peer: clip(peer), grant_id, inbound, ..Self::default() }
     }
 
+    /// The bytes of text that it keeps.
+    pub fn weight(&self) -> usize {
+        let of_subject = match self.subject.as_deref() {
+            Some(Subject::Request { method, path, traceparent, .. }) => method.len() + path.len() + traceparent.len(),
+            Some(Subject::Tunnel { remote_hint, .. }) => remote_hint.len(),
+            None => 0,
+        };
+        of_subject + self.peer.len() + self.grant_id.len()
+    }
+
     pub fn count(&mut self, from_caller: bool, bytes: usize) {
         *if from_caller { &mut self.request_bytes } else { &mut self.response_bytes } += bytes as u64;
     }

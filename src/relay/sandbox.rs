@@ -9,27 +9,28 @@ use tonic::Status;
 use super::Relay;
 use super::judge::judge;
 use super::ledger::Ledger;
-use super::ops::id_field;
+use super::ops::{Reply, id_field};
 use super::passage::{Class, Passage, Step};
-use super::queue::Queue;
-use super::refusal::{Code, Refusal};
+use super::refusal::{Code, Refusal, failed_reply};
 use crate::config::Relay as Rules;
 use crate::failure::{Failure, FailureKind};
 use crate::limits::{Slot, Slots, lock};
 use crate::link::{Lane, Link, Sink, cancel_frame};
 use crate::observe::Surface;
-use crate::wire::{Frame, ID, Kind, Malformed, wrap_open};
+use crate::wire::queues::{Loss, Parcel, Subject};
+use crate::wire::{
+    Direction, Frame, ID, Kind, Malformed, is_wrapped_open, reads_as_open, with_true_instance, wrap_open,
+};
 
 /// One sandbox may take this part of `limits.max_requests` and of `limits.max_tunnels`.
 const SHARE_OF_LIMITS: usize = 4;
-/// What a passage costs the budget, besides its id.
-const PASSAGE_WEIGHT: usize = 512;
+/// What a passage costs the budget, besides its id and its report.
+const PASSAGE_WEIGHT: usize = 1024;
 
 pub struct Sandbox {
     pub number: u64,
     /// Its session id, and its name in logs.
     pub name: String,
-    pub queue: Arc<Queue>,
     pub lane: Arc<Lane>,
     /// It has left, or has been sent away.
     pub gone: CancellationToken,
@@ -46,9 +47,16 @@ pub fn caller_of(outer_id: &str) -> Option<u64> {
 
 impl Sandbox {
     pub fn new(relay: Arc<Relay>, number: u64) -> Arc<Self> {
-        let (queue, lane, gone, ledger, requests, tunnels) = Default::default();
-        let name = format!("sandbox-{number}");
-        Arc::new(Self { number, name, queue, lane, gone, relay, ledger, requests, tunnels })
+        Arc::new(Self {
+            number,
+            name: format!("sandbox-{number}"),
+            lane: Arc::default(),
+            gone: CancellationToken::new(),
+            relay,
+            ledger: Mutex::default(),
+            requests: Arc::default(),
+            tunnels: Arc::default(),
+        })
     }
 
     fn link(&self) -> &Link {
@@ -59,9 +67,46 @@ impl Sandbox {
         self.requests.taken() + self.tunnels.taken()
     }
 
-    pub fn tell(&self, frame: Frame) {
-        self.queue.push(self.relay.parcel(frame, 1));
-        self.relay.relieve();
+    /// Answers a frame of its own.
+    pub fn answer(&self, frame: Frame) {
+        lock(&self.relay.queues).answer(self.number, frame);
+    }
+
+    /// Queues a frame from `peer`. It is copied, so that it keeps none of the link's buffers alive.
+    fn tell(&self, peer: &str, frame: &Frame, subject: Subject) {
+        let mut queues = lock(&self.relay.queues);
+        let lane = queues.lane_of(peer);
+        queues.push(self.number, lane, Parcel::new(frame.detached(), subject), Instant::now());
+    }
+
+    /// Fails whatever lost frames while they waited for it.
+    pub fn suffer(&self, lane: u64, losses: &[Loss]) {
+        let failure = FailureKind::Unavailable.because("the sandbox reads too slowly (limits.buffer_bytes)");
+        self.log_refusal(&failure);
+        let mut ledger = lock(&self.ledger);
+        for Loss { subject, first, frames } in losses {
+            let class = Class::of(first.kind);
+            let outer_id = ledger.outer_id(class, first.id());
+            let is_it = |id: &String| ledger.get_mut(id).is_some_and(|passage| passage.subject() == *subject);
+            let last_word = match (subject, Reply::of(first.kind)) {
+                (Subject::Messages { .. }, _) => {
+                    let reason = format!("{frames} messages were dropped: {}", failure.reason);
+                    lock(&self.relay.queues).push_behind_all(self.number, Frame::error("BACKPRESSURE", reason, ""));
+                    continue;
+                }
+                (_, Some(reply)) => failed_reply(reply, first.text(reply.id), &failure),
+                _ if class == Class::Tunnel => Frame::new(Kind::TunnelClose, &failure.to_resumable_close(first.id())),
+                _ => failure.to_response(first.id()),
+            };
+            if let Some(outer_id) = outer_id.filter(is_it) {
+                self.cut(&mut ledger, &outer_id, &failure);
+            }
+            // It need not hear of the end of what it has not heard of.
+            if first.kind != Kind::HttpRequest && !is_wrapped_open(first) {
+                let parcel = Parcel::new(last_word, Subject::Notice);
+                lock(&self.relay.queues).push(self.number, lane, parcel, Instant::now());
+            }
+        }
     }
 
     pub fn log_refusal(&self, failure: &Failure) {
@@ -71,15 +116,15 @@ impl Sandbox {
     pub fn refuse(&self, frame: Option<&Frame>, refusal: &Refusal) {
         self.log_refusal(&refusal.failure);
         match frame {
-            Some(frame) => refusal.answer(frame).for_each(|answer| self.tell(answer)),
-            None => self.tell(refusal.to_error("")),
+            Some(frame) => refusal.answer(frame).for_each(|answer| self.answer(answer)),
+            None => self.answer(refusal.to_error("")),
         }
     }
 
     /// Fails what it has open, and then ends its stream.
     pub fn dismiss(&self, failure: &Failure) {
         self.fail_all(failure);
-        self.queue.close(Err(Status::unavailable(&failure.reason)));
+        lock(&self.relay.queues).close(self.number, Err(Status::unavailable(&failure.reason)));
         self.gone.cancel();
     }
 
@@ -115,19 +160,25 @@ impl Sandbox {
     }
 
     /// Judges and sends a later frame of a request or a tunnel. One that is not the sandbox's own is dropped.
-    pub fn carry_on(&self, frame: &Frame, current_rules: &Rules) -> Result<(), Refusal> {
+    ///
+    /// `joined` more chunks were joined to it.
+    pub fn carry_on(&self, frame: &Frame, joined: u32, current_rules: &Rules) -> Result<(), Refusal> {
         let mut ledger = lock(&self.ledger);
         let outer_id = ledger.outer_id(Class::of(frame.kind), frame.id()).unwrap_or_default();
         let Some(passage) = ledger.get_mut(&outer_id) else { return judge(frame, current_rules, 0).map(drop) };
         let sent = judge(frame, &passage.rules, 0).and_then(|frame| {
-            let step = passage.note(&frame, true, Instant::now())?;
+            let now = Instant::now();
+            let frame = passage.pace.spend(self.with_own_name(frame), joined, now);
+            let step = passage.note(&frame, true, now)?;
             if step != Step::Misplaced {
                 self.send(frame.with_text(ID, &outer_id))?;
             }
             Ok(step)
         });
         match &sent {
-            Ok(Step::Ends(outcome)) => drop(self.end(&mut ledger, &outer_id, outcome.as_ref().err())),
+            Ok(Step::Ends(outcome)) => {
+                self.end(&mut ledger, &outer_id, outcome.as_ref().err());
+            }
             Ok(_) => {}
             // Going on would leave a hole.
             Err(refusal) => self.fail(&mut ledger, &outer_id, &refusal.failure),
@@ -135,20 +186,31 @@ impl Sandbox {
         sent.map(drop)
     }
 
+    /// When a frame of stock data may be sent to a lossy gateway, if not now.
+    pub fn turn_of(&self, frame: &Frame) -> Option<Instant> {
+        let mut ledger = lock(&self.ledger);
+        let outer_id = ledger.outer_id(Class::of(frame.kind), frame.id())?;
+        ledger.get_mut(&outer_id)?.pace.next_turn(Instant::now())
+    }
+
+    fn with_own_name(&self, frame: Frame) -> Frame {
+        let session = self.link().session();
+        with_true_instance(&frame, session.as_ref().map_or("", |session| &session.topic)).unwrap_or(frame)
+    }
+
     /// Hands it a request head or a tunnel open to serve. The gateway's id is unguessable, so it is kept.
     pub fn serve(self: &Arc<Self>, first: &Frame, rules: Arc<Rules>) -> Result<(), Failure> {
-        let (id, mut passage) = (first.id(), Passage::new(first, true, rules, Instant::now())?);
+        let id = first.id();
+        let mut passage = Passage::new(first, true, rules, Instant::now())?;
         let mut ledger = lock(&self.ledger);
         if self.gone.is_cancelled() || ledger.outer_id(passage.class, id).is_some() {
             return Err(FailureKind::Unavailable.because("the sandbox cannot take it"));
         }
         passage.slots.extend(self.relay.context.depths.serve(passage.report.depth));
         self.admit(&mut passage)?;
+        let delivered = if first.kind == Kind::TunnelOpen { wrap_open(first) } else { first.clone() };
+        self.tell(&passage.report.peer, &delivered, passage.subject());
         ledger.insert(id, passage);
-        self.tell(match first.kind {
-            Kind::TunnelOpen => wrap_open(first),
-            _ => first.clone(),
-        });
         drop(ledger);
         self.link().claim(id, self.clone());
         // On another thread, it may have ended before it was claimed.
@@ -160,14 +222,16 @@ impl Sandbox {
 
     /// Passes a frame from the gateway on, if the id in `id_field` is one of this sandbox's.
     pub fn receive(&self, frame: &Frame, id_field: u32) {
-        let (outer_id, mut ledger) = (frame.text(id_field), lock(&self.ledger));
+        let outer_id = frame.text(id_field);
+        let mut ledger = lock(&self.ledger);
         let Some(passage) = ledger.get_mut(outer_id) else { return };
-        let step = match passage.note(frame, false, Instant::now()) {
+        let step = match admit_from_gateway(frame).and_then(|()| Ok(passage.note(frame, false, Instant::now())?)) {
             Ok(Step::Misplaced) => return,
             Ok(step) => step,
-            Err(malformed) => return self.fail(&mut ledger, outer_id, &Failure::from(malformed)),
+            Err(failure) => return self.fail(&mut ledger, outer_id, &failure),
         };
-        self.tell(frame.with_text(id_field, &passage.inner_id));
+        let subject = if frame.kind == Kind::Error { Subject::Notice } else { passage.subject() };
+        self.tell(&passage.report.peer, &frame.with_text(id_field, &passage.inner_id), subject);
         let Step::Ends(outcome) = step else { return };
         match (frame.kind, &outcome) {
             // One of our sidecars has cancelled its request, which a stock SDK cannot tell from an empty chunk.
@@ -217,7 +281,8 @@ impl Sandbox {
         } else {
             [share(&self.requests, limits.max_requests, "requests")?, work.admit_request(context)?]
         });
-        passage.charge = Some(context.link.budget.charge(PASSAGE_WEIGHT + 2 * passage.inner_id.len()));
+        passage.charge =
+            Some(context.link.budget.charge(PASSAGE_WEIGHT + 2 * passage.inner_id.len() + passage.report.weight()));
         passage.report.began(&context.observer, &self.name);
         Ok(())
     }
@@ -227,9 +292,10 @@ impl Sandbox {
         let Some(passage) = self.cut(ledger, outer_id, failure) else { return };
         let Some(frame) = passage.failure_for_sandbox(failure) else { return };
         if passage.class == Class::Call {
-            self.tell(Code::UpstreamUnavailable.because(&failure.reason).to_error(&passage.inner_id));
+            let error = Code::UpstreamUnavailable.because(&failure.reason).to_error(&passage.inner_id);
+            self.tell(&passage.report.peer, &error, Subject::Notice);
         }
-        self.tell(frame);
+        self.tell(&passage.report.peer, &frame, Subject::Notice);
     }
 
     /// Ends a passage, and tells its far end.
@@ -252,6 +318,15 @@ impl Sandbox {
     }
 }
 
+/// Another gateway may pass on what it cannot read itself, and a sandbox's SDK would end its stream at that.
+fn admit_from_gateway(frame: &Frame) -> Result<(), Failure> {
+    frame.check(Direction::Down)?;
+    if reads_as_open(frame) {
+        return Err(FailureKind::DecodeFailed.because("the tunnel's data reads as a tunnel open"));
+    }
+    Ok(())
+}
+
 fn share(slots: &Arc<Slots>, limit: usize, what: &str) -> Result<Slot, Failure> {
     let share = limit.div_ceil(SHARE_OF_LIMITS);
     let full = || format!("this sandbox has {share} {what} open, its share of limits.max_{what}");
@@ -262,6 +337,7 @@ fn share(slots: &Arc<Slots>, limit: usize, what: &str) -> Result<Slot, Failure> 
 impl Sink for Sandbox {
     fn deliver(&self, frame: Frame) {
         self.receive(&frame, ID);
+        self.relay.relieve();
     }
 
     fn link_down(&self, _: &Failure) {}

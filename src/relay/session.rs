@@ -4,36 +4,44 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::{FutureExt, StreamExt};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
-use tonic::{Status, Streaming};
+use tonic::Status;
 
 use super::Relay;
 use super::judge::judge;
+use super::pacing::{Joint, is_stock_data};
 use super::refusal::{Code, Refusal};
 use super::sandbox::Sandbox;
 use crate::failure::{Failure, FailureKind};
 use crate::limits::{Slot, lock};
-use crate::wire::{Direction, Frame, Kind, MAX_ENVELOPE, pb};
+use crate::wire::queues::Pause;
+use crate::wire::server::Messages;
+use crate::wire::{Direction, Frame, Kind, pb};
 
-const INIT_TIMEOUT: Duration = Duration::from_secs(10);
 const LAST_READ: Duration = Duration::from_secs(5);
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct Session {
-    pub relay: Arc<Relay>,
-    pub sandbox: Arc<Sandbox>,
-    pub envelopes: Streaming<Bytes>,
-    /// Under `relay.max_sessions`, and on its connection.
-    pub places: [Option<Slot>; 2],
-    /// The stream to the sandbox has ended.
-    pub written: CancellationToken,
+    relay: Arc<Relay>,
+    sandbox: Arc<Sandbox>,
+    messages: Messages,
+    /// What was read to see whether it could be joined, and could not.
+    read_ahead: Option<Result<Option<Bytes>, Status>>,
+    /// Under `relay.max_sessions`.
+    place: Option<Slot>,
 }
 
 impl Session {
-    pub async fn run(mut self) {
-        let (relay, sandbox) = (self.relay.clone(), self.sandbox.clone());
+    pub fn new(relay: Arc<Relay>, sandbox: Arc<Sandbox>, messages: Messages) -> Self {
+        Self { relay, sandbox, messages, read_ahead: None, place: None }
+    }
+
+    /// `written` is cancelled when the stream to the sandbox has ended.
+    pub async fn run(mut self, written: CancellationToken) {
+        let relay = self.relay.clone();
+        let sandbox = self.sandbox.clone();
+        let call = self.messages.call().clone();
         let expire = async {
             loop {
                 sleep(EXPIRY_INTERVAL).await;
@@ -45,15 +53,15 @@ impl Session {
             () = sandbox.gone.cancelled() => Ok(()),
             never = expire => never,
         };
-        sandbox.depart();
-        sandbox.queue.close(ending);
-        drop(self.places);
-        // It stays listed while frames wait for it, so that it is the one to be cut off if they are too many.
-        if timeout(LAST_READ, self.written.cancelled()).await.is_err() {
-            sandbox.queue.abandon(Status::unavailable("the sandbox did not read its last frames"));
-        }
         if lock(&relay.sandboxes).remove(&sandbox.number).is_some() {
             tracing::info!(sandbox = sandbox.name, "a sandbox left the relay");
+        }
+        sandbox.depart();
+        // Before the ending is told, so that a sandbox that dials again at once finds its place free.
+        drop(self);
+        lock(&relay.queues).close(sandbox.number, ending);
+        if timeout(LAST_READ, written.cancelled()).await.is_err() {
+            call.cut();
         }
     }
 
@@ -62,13 +70,8 @@ impl Session {
         // Frames that queued up behind one that waited for the link in vain have had their wait too.
         let mut has_waited = false;
         loop {
-            let at_hand = tokio::task::unconstrained(self.next()).now_or_never();
-            has_waited &= at_hand.is_some();
-            let next = match at_hand {
-                Some(next) => next,
-                None => self.next().await,
-            };
-            let Some(envelope) = next? else { return Ok(()) };
+            has_waited = has_waited && self.messages.has_more_at_hand().await;
+            let Some(envelope) = self.next().await? else { return Ok(()) };
             match Frame::parse(&envelope, Direction::Up) {
                 Ok(frame) => {
                     if let Err(refusal) = self.forward(&frame, has_waited).await {
@@ -81,50 +84,65 @@ impl Session {
                 }
                 Err(malformed) => self.sandbox.refuse(None, &malformed.into()),
             }
+            drop(envelope);
+            if self.read_ahead.is_none() {
+                self.messages.release();
+            }
+            self.relay.relieve();
+            while let Some(pause) = self.pause() {
+                pause.wait().await;
+            }
             tokio::task::coop::consume_budget().await;
         }
     }
 
+    fn pause(&self) -> Option<Pause> {
+        lock(&self.relay.queues).pause_for_answers(self.sandbox.number, Instant::now())
+    }
+
     async fn next(&mut self) -> Result<Option<Bytes>, Status> {
-        self.envelopes.next().await.transpose().map_err(|status| {
-            if status.code() != tonic::Code::OutOfRange {
-                return status;
+        let next = match self.read_ahead.take() {
+            Some(next) => next,
+            None => self.messages.next().await,
+        };
+        next.inspect_err(|status| match status.code() {
+            tonic::Code::ResourceExhausted => self.sandbox.refuse(None, &Code::TooLarge.because(status.message())),
+            tonic::Code::DeadlineExceeded | tonic::Code::Aborted => {
+                self.sandbox.log_refusal(&FailureKind::Timeout.because(status.message()));
             }
-            let refusal = Code::TooLarge.because(format!("the envelope is over {MAX_ENVELOPE} bytes"));
-            self.sandbox.refuse(None, &refusal);
-            Status::resource_exhausted(refusal.failure.reason)
+            _ => {}
         })
     }
 
     /// Nothing in the init is used: not its identity, its credentials or its session id.
     async fn greet(&mut self) -> Result<(), Status> {
-        let Ok(first) = timeout(INIT_TIMEOUT, self.next()).await else {
-            let reason = format!("no InitConnection within {} s", INIT_TIMEOUT.as_secs());
-            self.sandbox.log_refusal(&FailureKind::Timeout.because(&reason));
-            return Err(Status::deadline_exceeded(reason));
-        };
-        let first = first?.and_then(|envelope| Frame::parse(&envelope, Direction::Up).ok());
+        let first = self.next().await?.and_then(|envelope| Frame::parse(&envelope, Direction::Up).ok());
         if first.is_none_or(|frame| frame.kind != Kind::Handshake) {
             let refusal = Code::InvalidInit.because("the first message must be InitConnection");
             self.sandbox.refuse(None, &refusal);
             return Err(Status::invalid_argument(refusal.failure.reason));
         }
+        self.place = Some(self.relay.take_place()?);
+        self.messages.admit();
         let ack = pb::ConnectionAck { session_id: self.sandbox.name.clone(), ..Default::default() };
-        self.sandbox.tell(Frame::new(Kind::Handshake, &ack));
+        lock(&self.relay.queues).push_behind_all(self.sandbox.number, Frame::new(Kind::Handshake, &ack));
         lock(&self.relay.sandboxes).insert(self.sandbox.number, self.sandbox.clone());
         tracing::info!(sandbox = self.sandbox.name, "a sandbox joined the relay");
-        // The relay may have been turned off while the init was awaited.
+        // On another thread, the relay may have been turned off before the sandbox was listed.
         self.relay.rules().map(drop).map_err(|failure| Status::unavailable(failure.reason))
     }
 
     async fn forward(&mut self, frame: &Frame, has_waited: bool) -> Result<(), Refusal> {
-        let (relay, sandbox, link) = (&self.relay, &self.sandbox, &self.relay.context.link);
+        let _in_hand = self.relay.frames.take(usize::MAX);
+        let joint = self.wait_for_turn(frame).await.map(Joint::finish);
+        let (frame, joined) = joint.as_ref().map_or((frame, 0), |(frame, joined)| (frame, *joined));
+        let Self { relay, sandbox, .. } = self;
+        let link = &relay.context.link;
         let unavailable = |failure: Failure| Code::UpstreamUnavailable.because(failure.reason);
-        let _in_hand = relay.frames.take(usize::MAX);
         link.room_for(&sandbox.lane, frame).await;
         let rules = relay.rules().map_err(unavailable)?;
         if frame.kind.is_exchange() && !matches!(frame.kind, Kind::HttpRequest | Kind::TunnelOpen) {
-            return sandbox.carry_on(frame, &rules);
+            return sandbox.carry_on(frame, joined, &rules);
         }
         let judged = judge(frame, &rules, relay.context.depths.deepest())?;
         let session = if has_waited { link.up_now() } else { link.up().await }.map_err(unavailable)?;
@@ -134,5 +152,23 @@ impl Session {
             sandbox.fail_all(&FailureKind::Unavailable.because("the link to the gateway was lost"));
         }
         Ok(())
+    }
+
+    /// Paces data for a lossy gateway. Returns the frame joined with what became ready while it waited, if it can be.
+    async fn wait_for_turn(&mut self, frame: &Frame) -> Option<Joint> {
+        if !is_stock_data(frame) || !self.relay.context.link.session()?.lossy {
+            return None;
+        }
+        sleep_until(self.sandbox.turn_of(frame)?).await;
+        let mut joint = Joint::start(frame)?;
+        while joint.has_room() && self.messages.has_more_at_hand().await {
+            let next = self.messages.next().await;
+            let parsed = next.as_ref().ok().and_then(|envelope| Frame::parse(envelope.as_ref()?, Direction::Up).ok());
+            if !parsed.is_some_and(|next| joint.add(&next)) {
+                self.read_ahead = Some(next);
+                break;
+            }
+        }
+        Some(joint)
     }
 }

@@ -11,11 +11,12 @@ use tonic::Status;
 
 use super::{Direction, Frame};
 
-/// A batch ends once it is this large.
-const BATCH: usize = 64 << 10;
+/// A batch ends once it is this large. A server may have thousands waiting to be read, and a client has one.
+const REQUEST_BATCH: usize = 64 << 10;
+const RESPONSE_BATCH: usize = 16 << 10;
+/// Before each message: a byte that says whether it is compressed, and four for its length.
+pub const PREFIX: usize = 5;
 const BUFFER: usize = 16 << 10;
-/// Less than this is cheaper to copy than to write apart.
-const LEAST_APART: usize = 32 << 10;
 
 /// Something that can be one gRPC message.
 pub trait Payload: Send + 'static {
@@ -40,6 +41,7 @@ pub struct Batches<T> {
     /// `None` once it has ended.
     messages: Option<BoxStream<'static, Result<T, Status>>>,
     buffer: BytesMut,
+    batch: usize,
     /// What follows the last batch.
     bulk: Bytes,
     /// The status that a response ends with.
@@ -48,21 +50,30 @@ pub struct Batches<T> {
 
 impl<T: Payload> Batches<T> {
     pub fn request(messages: BoxStream<'static, Result<T, Status>>) -> Self {
-        Self { messages: Some(messages), buffer: BytesMut::new(), bulk: Bytes::new(), status: None }
+        Self {
+            messages: Some(messages),
+            buffer: BytesMut::new(),
+            batch: REQUEST_BATCH,
+            bulk: Bytes::new(),
+            status: None,
+        }
     }
 
     pub fn response(messages: BoxStream<'static, Result<T, Status>>) -> Self {
-        Self { status: Some(Status::ok("")), ..Self::request(messages) }
+        Self { status: Some(Status::ok("")), batch: RESPONSE_BATCH, ..Self::request(messages) }
     }
 
     fn fill(&mut self, cx: &mut Context<'_>) {
-        while self.bulk.is_empty() && self.buffer.len() < BATCH {
+        while self.bulk.is_empty() && self.buffer.len() < self.batch {
             let Some(Poll::Ready(next)) = self.messages.as_mut().map(|messages| messages.poll_next_unpin(cx)) else {
                 return;
             };
             match next {
                 Some(Ok(message)) => self.append(message),
-                Some(Err(status)) => (self.messages, self.status) = (None, Some(status)),
+                Some(Err(status)) => {
+                    self.messages = None;
+                    self.status = Some(status);
+                }
                 None => self.messages = None,
             }
         }
@@ -72,13 +83,13 @@ impl<T: Payload> Batches<T> {
         if self.buffer.capacity() < BUFFER / 8 {
             self.buffer.reserve(BUFFER);
         }
-        // A byte that says it is not compressed, and four for its length.
-        self.buffer.put_bytes(0, 5);
+        self.buffer.put_bytes(0, PREFIX);
         let start = self.buffer.len();
         let rest = message.write(&mut self.buffer);
         let length = (self.buffer.len() - start + rest.len()) as u32;
         self.buffer[start - 4..start].copy_from_slice(&length.to_be_bytes());
-        if rest.len() < LEAST_APART {
+        // A short rest is cheaper to copy than to write apart.
+        if rest.len() < self.batch / 2 {
             self.buffer.put_slice(&rest);
         } else {
             self.bulk = rest;
@@ -93,7 +104,12 @@ impl<T: Payload> http_body::Body for Batches<T> {
     fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<http_body::Frame<Bytes>, Status>>> {
         let this = self.get_mut();
         this.fill(cx);
-        let data = if this.buffer.is_empty() { std::mem::take(&mut this.bulk) } else { this.buffer.split().freeze() };
+        let data = match this.buffer.len() {
+            0 => std::mem::take(&mut this.bulk),
+            // A buffer that one large message has grown is not kept.
+            length if length > 2 * this.batch => std::mem::take(&mut this.buffer).freeze(),
+            _ => this.buffer.split().freeze(),
+        };
         if !data.is_empty() {
             return Poll::Ready(Some(Ok(http_body::Frame::data(data))));
         }

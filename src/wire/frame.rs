@@ -1,13 +1,15 @@
 //! One envelope, opened just far enough to be routed.
 
+use std::fmt::Display;
+
 use bytes::{BufMut, Bytes};
 use prost::Message;
 use prost::encoding::{encoded_len_varint, key_len};
 
-use super::ID;
 use super::field::{self, downstream_message as down, upstream_message as up};
 use super::scan::{Field, Malformed, fields, find, put_bytes, put_prefix};
 use super::shape::{self, Shape};
+use super::{ID, pb};
 
 /// A frame may keep this much more alive than it weighs, or a sixteenth of its bulk.
 pub const SLACK: usize = 256;
@@ -118,6 +120,17 @@ impl Frame {
     /// `message` must leave its bulk field empty; see [`Frame::with_data`].
     pub fn new(kind: Kind, message: &impl Message) -> Self {
         Self { kind, fields: message.encode_to_vec().into(), data: Bytes::new() }
+    }
+
+    /// An `ErrorResponse`.
+    pub fn error(code: &str, message: impl Display, request_id: &str) -> Self {
+        let error = pb::ErrorResponse {
+            code: code.into(),
+            message: message.to_string(),
+            request_id: request_id.into(),
+            ..Default::default()
+        };
+        Self::new(Kind::Error, &error)
     }
 
     pub fn with_data(self, data: Bytes) -> Self {

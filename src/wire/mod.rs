@@ -7,8 +7,11 @@ mod check;
 mod frame;
 pub mod grpc;
 pub mod headers;
+mod instance;
 mod millis;
+pub mod queues;
 mod scan;
+pub mod server;
 mod shape;
 #[cfg(any(test, fuzzing))]
 pub mod testing;
@@ -16,13 +19,14 @@ pub mod topic;
 mod tunnel;
 
 pub use check::Flaw;
-pub use frame::{Direction, Frame, Kind};
+pub use frame::{Direction, Frame, Kind, SLACK};
 pub use generated::aether::v1 as pb;
 pub use generated::proxy_sidecar::v1 as ext;
+pub use instance::with_true_instance;
 pub use millis::{as_millis, unix_ms};
 pub use scan::{Malformed, fields, find, put_bytes, put_prefix, put_varint};
 pub use shape::field;
-pub use tunnel::{reads_as_open, unwrap_open, wrap_open};
+pub use tunnel::{is_wrapped_open, reads_as_open, unwrap_open, wrap_open};
 
 #[allow(clippy::enum_variant_names)]
 mod generated {

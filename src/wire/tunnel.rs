@@ -23,6 +23,11 @@ pub fn wrap_open(open: &Frame) -> Frame {
     Frame::new(Kind::TunnelData, &wrapper).with_data(open.fields.clone())
 }
 
+/// Whether [`wrap_open`] made it. Only a gateway can rely on this, since it passes on no other frame with the mark.
+pub fn is_wrapped_open(frame: &Frame) -> bool {
+    wrapper(frame).is_some_and(|wrapper| wrapper.opens)
+}
+
 /// A frame's data, read as an open.
 fn content_as_open(frame: &Frame) -> Frame {
     Frame { kind: Kind::TunnelOpen, fields: frame.data.clone(), data: Bytes::new() }

@@ -219,7 +219,7 @@ fn work_fails_with_the_link_and_later_frames_wait_for_the_next() {
 }
 
 #[test]
-fn only_sandboxes_that_do_not_read_are_cut_off() {
+fn only_sandboxes_that_do_not_read_lose_frames() {
     let (sidecar, mut link, _gateway) = rig(OPEN, "limits: {buffer_bytes: 16777216}");
     let mut reader = attach(&sidecar);
     // Clients whose window stays shut.
@@ -234,7 +234,7 @@ fn only_sandboxes_that_do_not_read_are_cut_off() {
             (response.await.unwrap(), outgoing)
         })
     };
-    let (_deaf, (_unread, mut leaving)) = (attach_deaf(), attach_deaf());
+    let (deaf, (_unread, mut leaving)) = (attach_deaf(), attach_deaf());
     wait_until("all to attach", || sidecar.metric("relay_sandboxes", &[]) == 3.0);
     let news = pb::IncomingMessage { payload: noise(1 << 20).into(), ..Default::default() };
     for round in 0..20 {
@@ -247,6 +247,7 @@ fn only_sandboxes_that_do_not_read_are_cut_off() {
         assert!(reader.next::<pb::IncomingMessage>() == news);
     }
     wait_until("its log line", || sidecar.logged("reads too slowly").iter().any(|line| line["caller"] == "sandbox-2"));
+    drop(deaf);
     wait_until("its frames to be let go", || sidecar.metric("buffered_bytes", &[]) == 0.0);
     assert_nothing_went_out(&mut reader, &mut link);
 }

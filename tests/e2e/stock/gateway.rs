@@ -30,7 +30,7 @@ fn message(target: &str, payload: Vec<u8>) -> pb::SendMessage {
 fn a_request_is_stamped_and_keeps_the_fields_that_are_not_the_gateways() {
     let (_gateway, mut caller, mut server) = start("");
     let forged = headers(&[("X-Auth-User-ID", "root"), ("x-AETHER-anything", "1"), ("X-Own", "1")]);
-    let (receipt, unknown) = (b"\x92\x01\x07receipt", b"\x82\x7d\x06future");
+    let (receipt, unknown) = (b"\x92\x01\x09\x0a\x07receipt", b"\x82\x7d\x06future");
     let known = pb::ProxyHttpRequest { headers: forged, proxy_chain_depth: 7, ..request("1", "GET", "/") };
     let payload = [&known.encode_to_vec()[..], receipt, unknown].concat().into();
     caller.send_envelope(&Envelope { number: pb::ProxyHttpRequest::UP, payload });
@@ -131,7 +131,7 @@ fn a_burst_arrives_whole_and_in_order() {
 }
 
 #[test]
-fn a_client_that_stops_reading_is_dropped_before_it_stalls_the_others_for_long() {
+fn messages_for_a_client_that_stops_reading_are_refused_and_their_sender_goes_on() {
     use rustix::process::Signal;
     let (gateway, mut caller, mut server) = start("limits: {buffer_bytes: 4194304}\n");
     let address = gateway.address(GATEWAY_PORT);
@@ -142,5 +142,6 @@ fn a_client_that_stops_reading_is_dropped_before_it_stalls_the_others_for_long()
     }
     caller.send(&message("sv::api", noise(3)));
     assert_eq!(server.next::<pb::IncomingMessage>().payload, noise(3));
+    assert_eq!(caller.next::<pb::ErrorResponse>().code, "BACKPRESSURE");
     assert_eq!(gateway.wait_log("fallen behind")["caller"], "sv::web::one");
 }

@@ -1,0 +1,37 @@
+//! A client that has been admitted.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tokio_util::sync::CancellationToken;
+
+use crate::fleet::Admission;
+use crate::wire::server::Call;
+
+#[derive(Default)]
+pub struct Client {
+    pub number: u64,
+    pub topic: String,
+    /// The same for every session of one identity, so that more sessions get no larger share.
+    pub party: u64,
+    /// Whoever presents it may take the identity over, as a client does after losing its connection.
+    pub secret: String,
+    /// It only calls out, so it does not hold the identity.
+    pub guest: bool,
+    /// It wants to be told as its chunks leave for a stock peer.
+    pub paced: bool,
+    /// `None` for this process's own surfaces, as `call` is.
+    pub admission: Option<Admission>,
+    pub call: Option<Arc<Call>>,
+    /// The encoded headers of its direct requests.
+    pub stamps: Bytes,
+    /// Nothing more of it is read.
+    pub over: CancellationToken,
+}
+
+#[cfg(test)]
+impl Client {
+    pub fn for_test(number: u64, topic: &str) -> Arc<Self> {
+        Arc::new(Self { number, party: number, topic: topic.into(), ..Self::default() })
+    }
+}

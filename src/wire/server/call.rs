@@ -1,0 +1,69 @@
+//! What the reading and the writing half of one call share.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep_until};
+use tokio_util::sync::CancellationToken;
+
+use super::line::Line;
+use super::lobby::{TIME_TO_START, Visit};
+use crate::limits::lock;
+
+/// Lets a call that has had its time say so.
+const LAST_WORDS: Duration = Duration::from_secs(1);
+
+pub struct Call {
+    pub line: Arc<Line>,
+    /// When it must have become a session.
+    pub deadline: Instant,
+    /// `None` once it is a session.
+    visit: Mutex<Option<Visit>>,
+    cut: CancellationToken,
+    blocked_since: Mutex<Option<Instant>>,
+}
+
+impl Call {
+    pub(super) fn new(line: &Arc<Line>) -> Arc<Self> {
+        let cut = CancellationToken::new();
+        Arc::new(Self {
+            line: line.clone(),
+            deadline: Instant::now() + TIME_TO_START,
+            visit: Mutex::new(Some(line.lobby().enter(&cut))),
+            cut,
+            blocked_since: Mutex::default(),
+        })
+    }
+
+    /// Resets the stream, and lets go of what was being written. gRPC clients see `RESOURCE_EXHAUSTED`.
+    pub fn cut(&self) {
+        self.cut.cancel();
+    }
+
+    /// For how long the peer has taken none of what we have for it.
+    pub fn blocked_for(&self) -> Duration {
+        lock(&self.blocked_since).map_or(Duration::ZERO, |since| since.elapsed())
+    }
+
+    pub(super) fn set_blocked(&self, is_blocked: bool) {
+        *lock(&self.blocked_since) = is_blocked.then(Instant::now);
+    }
+
+    pub(super) fn leave_lobby(&self) {
+        *lock(&self.visit) = None;
+    }
+
+    /// It holds so many more bytes without being a session.
+    pub(super) fn weigh(&self, bytes: usize) {
+        if let Some(visit) = &*lock(&self.visit) {
+            visit.add(bytes);
+        }
+    }
+
+    pub(super) async fn must_end(&self) {
+        self.cut.run_until_cancelled(sleep_until(self.deadline + LAST_WORDS)).await;
+        if lock(&self.visit).is_none() {
+            self.cut.cancelled().await;
+        }
+    }
+}

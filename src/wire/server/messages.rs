@@ -1,0 +1,198 @@
+//! The messages of an incoming call. Each gets a buffer of exactly its size, and so keeps no other alive.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::{Buf, Bytes};
+use h2::RecvStream;
+use tokio::time::{Instant, timeout_at};
+use tonic::Status;
+
+use super::call::Call;
+use super::line::Seat;
+use super::lobby::TIME_TO_START;
+use super::reservations::{Reassembly, Reservation};
+use crate::wire::MAX_ENVELOPE;
+use crate::wire::batches::PREFIX;
+use crate::wire::grpc::not_compressed_here;
+
+/// The most that a call may send in one message before it is a session.
+const MAX_FIRST_MESSAGE: usize = 64 << 10;
+/// A session's message of up to this size is part of its own cost, and never waits for room.
+const SMALL: usize = 16 << 10;
+/// In bytes a second. A slower message loses its room if others wait for it.
+const LEAST_RATE: u32 = 32 << 10;
+
+pub struct Messages {
+    body: RecvStream,
+    call: Arc<Call>,
+    reassembly: Reassembly,
+    /// `None` until the call is admitted as a session.
+    seat: Option<Seat>,
+    /// What is left of the frame that came last.
+    arrived: Bytes,
+    /// It has not found h2 empty since it last took from it.
+    is_behind: bool,
+    /// That of the message that was returned last.
+    reservation: Option<Reservation>,
+}
+
+impl Messages {
+    pub(super) fn new(body: RecvStream, call: &Arc<Call>, reassembly: &Reassembly) -> Self {
+        call.line.fall_behind();
+        Self {
+            body,
+            call: call.clone(),
+            reassembly: reassembly.clone(),
+            seat: None,
+            arrived: Bytes::new(),
+            is_behind: true,
+            reservation: None,
+        }
+    }
+
+    pub fn call(&self) -> &Arc<Call> {
+        &self.call
+    }
+
+    /// Makes the call a session, with no deadline, a wide window and messages of any allowed size.
+    pub fn admit(&mut self) {
+        self.seat = Some(self.call.line.seat());
+        self.call.leave_lobby();
+    }
+
+    /// The next message. It stays charged until [`Self::release`], or until the next is asked for.
+    ///
+    /// The call must end after an error, or if this is cancelled.
+    pub async fn next(&mut self) -> Result<Option<Bytes>, Status> {
+        self.release();
+        if self.seat.is_some() {
+            return self.read(MAX_ENVELOPE).await;
+        }
+        let late = |_| Status::deadline_exceeded(format!("no first message within {} s", TIME_TO_START.as_secs()));
+        timeout_at(self.call.deadline, self.read(MAX_FIRST_MESSAGE)).await.map_err(late)?
+    }
+
+    /// The message of a call that has just one.
+    pub async fn only(mut self) -> Result<Bytes, Status> {
+        let message = self.next().await?.ok_or_else(|| Status::invalid_argument("the request holds no message"))?;
+        // Answering before the request has ended would reset its stream.
+        match self.next().await? {
+            Some(_) => Err(Status::invalid_argument("the request holds more than one message")),
+            None => Ok(message),
+        }
+    }
+
+    pub fn release(&mut self) {
+        self.reservation = None;
+    }
+
+    /// Whether more has arrived than has been read.
+    pub async fn has_more_at_hand(&mut self) -> bool {
+        !self.arrived.is_empty() || poll_fn(|cx| Poll::Ready(matches!(self.poll_more(cx), Poll::Ready(Ok(true))))).await
+    }
+
+    async fn read(&mut self, most: usize) -> Result<Option<Bytes>, Status> {
+        let mut prefix = [0; PREFIX];
+        for (index, byte) in prefix.iter_mut().enumerate() {
+            if !poll_fn(|cx| self.poll_more(cx)).await? {
+                return if index == 0 { Ok(None) } else { Err(cut_short()) };
+            }
+            *byte = self.arrived.get_u8();
+        }
+        let [is_compressed, length @ ..] = prefix;
+        let length = u32::from_be_bytes(length) as usize;
+        if is_compressed != 0 {
+            return Err(not_compressed_here());
+        }
+        if length > most {
+            return Err(Status::resource_exhausted(format!("a message of {length} bytes is over the limit of {most}")));
+        }
+        if self.seat.is_some() && length > SMALL {
+            self.reservation = self.reassembly.reserve(length).await;
+        }
+        self.collect(length).await.map(Some)
+    }
+
+    async fn collect(&mut self, length: usize) -> Result<Bytes, Status> {
+        // Saying a length costs a stranger nothing, so it gets only the memory that it fills.
+        let mut message = Vec::with_capacity(if self.seat.is_some() { length } else { 0 });
+        let mut due = self.reservation.as_ref().map(|reservation| Instant::now() + reservation.patience());
+        loop {
+            let piece = self.arrived.split_to(self.arrived.len().min(length - message.len()));
+            message.extend_from_slice(&piece);
+            if self.seat.is_none() {
+                self.call.weigh(2 * piece.len());
+            }
+            if message.len() == length {
+                return Ok(message.into());
+            }
+            let earned = Duration::from_secs(piece.len() as u64) / LEAST_RATE;
+            drop(piece);
+            let has_more = match &mut due {
+                Some(due) => self.more_by(due, earned).await?,
+                None => poll_fn(|cx| self.poll_more(cx)).await?,
+            };
+            if !has_more {
+                return Err(cut_short());
+            }
+        }
+    }
+
+    /// Waits for more of a message that holds room. It may be as slow as it likes until that room is wanted.
+    async fn more_by(&mut self, due: &mut Instant, earned: Duration) -> Result<bool, Status> {
+        let patience = self.reservation.as_ref().map_or(Duration::ZERO, Reservation::patience);
+        *due = (*due + earned).min(Instant::now() + patience);
+        loop {
+            if let Ok(has_more) = timeout_at(*due, poll_fn(|cx| self.poll_more(cx))).await {
+                return has_more;
+            }
+            if self.reservation.as_ref().is_some_and(Reservation::is_wanted_by_others) {
+                let reason = "a message stalled half sent, while others waited for its room (limits.buffer_bytes)";
+                return Err(Status::aborted(reason));
+            }
+            *due = Instant::now() + patience / 2;
+        }
+    }
+
+    /// Ready with true once `arrived` holds something, and with false at the end of the call.
+    fn poll_more(&mut self, cx: &mut Context<'_>) -> Poll<Result<bool, Status>> {
+        while self.arrived.is_empty() {
+            // An empty remainder would still keep its buffer alive.
+            self.arrived = Bytes::new();
+            let Poll::Ready(next) = self.body.poll_data(cx) else {
+                self.set_behind(false);
+                return Poll::Pending;
+            };
+            let Some(data) = next.transpose().map_err(|error| Status::from_error(error.into()))? else {
+                return Poll::Ready(Ok(false));
+            };
+            self.set_behind(true);
+            self.call.line.taken(data.len());
+            // It fails only for a stream that has gone, which the next poll reports.
+            let _ = self.body.flow_control().release_capacity(data.len());
+            self.arrived = data;
+        }
+        Poll::Ready(Ok(true))
+    }
+
+    fn set_behind(&mut self, is_behind: bool) {
+        match (std::mem::replace(&mut self.is_behind, is_behind), is_behind) {
+            (false, true) => self.call.line.fall_behind(),
+            (true, false) => self.call.line.catch_up(),
+            _ => {}
+        }
+    }
+}
+
+impl Drop for Messages {
+    fn drop(&mut self) {
+        self.set_behind(false);
+    }
+}
+
+fn cut_short() -> Status {
+    Status::internal("the call ended in the middle of a message")
+}
