@@ -14,10 +14,12 @@ from rig import host
 from rig.process import Lab
 
 from .contenders import Programs, start_origin
-from .measures import MEASURES, Bench
+from .measures import COMPARISONS, Bench
 from .report import Report
+from .scale import SCALES
 from .wrk import Wrk
 
+MEASURES = COMPARISONS | SCALES
 RATHOLE_VERSION = "0.5.0"
 NEEDS_RATHOLE = {"throughput", "latency", "bulk"}
 DESCRIPTORS = 12_000

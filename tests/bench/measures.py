@@ -206,7 +206,7 @@ def loss(bench: Bench) -> None:
     bench.report.detail(load, ["Answered", "Seconds"], {"our initiator and terminator": [[answered], [elapsed]]})
 
 
-MEASURES = {
+COMPARISONS = {
     measure.__name__: measure
     for measure in (throughput, latency, bulk, go, fairness, connections, idle, distance, loss)
 }
