@@ -9,7 +9,8 @@ use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker};
 
-use super::seams::Pending;
+use super::destination::holder;
+use crate::config::Destination;
 use crate::context::buffers_full;
 use crate::failure::{Failure, FailureKind};
 use crate::limits::{Charge, Lobby, Seat, lock};
@@ -127,7 +128,9 @@ impl Account {
         self.change_payer(&mut lock(&self.state), Payer::Budget(self.link.budget.charge(0)));
     }
 
-    pub fn bill_exchange(&self, stream: &Arc<Stream>) {
+    pub fn bill_exchange(&self, stream: &Arc<Stream>, to: &Destination) {
+        let (caller, backend) = holder(to);
+        stream.attribute(caller, backend);
         self.change_payer(&mut lock(&self.state), Payer::Exchange(stream.clone()));
     }
 

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use rustix::process::{Resource, getrlimit};
 
 use super::account::Account;
+use super::destination::holder;
 use crate::config::{Destination, Limits};
-use crate::context::{Context, Work, limit_reached, made_way};
+use crate::context::{Context, Work, buffers_full, limit_reached, made_way};
 use crate::failure::{Failure, FailureKind};
 use crate::limits::{Capacity, Lobby, Party, Place, Places, Slot, Slots};
 
@@ -64,7 +65,7 @@ impl Admission {
 
     pub fn request(&self, work: &Work, to: &Destination, account: &Arc<Account>) -> Result<Admitted, Failure> {
         let limit = self.context.config.load().limits.max_requests;
-        self.context.check_room()?;
+        self.check_room(to)?;
         let taken = self.requests.take(party(to), limit, account.clone());
         let taken = taken.ok_or_else(|| limit_reached(limit, "requests"))?;
         Ok(admitted(taken, &work.requests, || made_way(limit, "requests")))
@@ -72,19 +73,24 @@ impl Admission {
 
     pub fn tunnel(&self, work: &Work, to: &Destination, account: &Arc<Account>) -> Result<Admitted, Failure> {
         let limit = self.context.config.load().limits.max_tunnels;
-        self.context.check_room()?;
+        self.check_room(to)?;
         let taken = self.tunnels.take(party(to), limit, account.clone());
         let taken = taken.ok_or_else(|| limit_reached(limit, "tunnels"))?;
         Ok(admitted(taken, &work.tunnels, || made_way(limit, "tunnels")))
     }
 
     pub fn flow(&self, work: &Work, to: &Destination, account: &Arc<Account>) -> Result<Admitted, Failure> {
-        self.context.check_room()?;
+        self.check_room(to)?;
         let limit = self.most_flows();
         let taken = self.flows.take_or_replace(party(to), limit, account.clone());
         let taken = taken.ok_or_else(|| limit_reached(limit, "tunnels"))?;
         // It is how most flows end, so it is not reported as a failure.
         Ok(admitted(taken, &work.tunnels, || FailureKind::Cancelled.because("the flow made way for a newer one")))
+    }
+
+    fn check_room(&self, to: &Destination) -> Result<(), Failure> {
+        let (caller, backend) = holder(to);
+        if self.context.link.make_room_for(caller, backend) { Ok(()) } else { Err(buffers_full()) }
     }
 
     /// UDP flows leave half of the places to TCP, since a terminator or a gateway may count both together.
@@ -102,7 +108,8 @@ fn lobby_capacity(limits: &Limits, descriptors: usize) -> Capacity {
 }
 
 fn party(to: &Destination) -> Party {
-    Party::new(&to.topic, &to.backend_name)
+    let (caller, backend) = holder(to);
+    Party::new(caller, backend)
 }
 
 /// `why` is told to whoever has made way.

@@ -19,14 +19,14 @@ const UNINVITED_PAUSE: Duration = Duration::from_millis(50);
 const UNINVITED_QUIET: Duration = Duration::from_millis(500);
 
 /// Where a body's pieces come from. Reading invites a client that expects `100 Continue`.
-pub trait Source: Send {
+pub trait Segments: Send {
     fn poll_segment(&mut self, cx: &mut Context<'_>) -> Poll<Result<Segment, Failure>>;
 }
 
 /// What is unread when it is dropped is thrown away as it comes.
 pub struct RequestBody {
     /// `None` after the end or an error.
-    source: Option<Box<dyn Source>>,
+    source: Option<Box<dyn Segments>>,
     length: Option<u64>,
     awaits_invitation: bool,
 }
@@ -36,7 +36,7 @@ impl RequestBody {
         Self { source: None, length: Some(0), awaits_invitation: false }
     }
 
-    pub fn new(source: impl Source + 'static, length: Option<u64>, expects_continue: bool) -> Self {
+    pub fn new(source: impl Segments + 'static, length: Option<u64>, expects_continue: bool) -> Self {
         Self { source: Some(Box::new(source)), length, awaits_invitation: expects_continue }
     }
 
@@ -94,7 +94,7 @@ impl Drop for RequestBody {
     }
 }
 
-async fn discard(mut source: Box<dyn Source>, is_uninvited: bool) {
+async fn discard(mut source: Box<dyn Segments>, is_uninvited: bool) {
     let quiet = if is_uninvited { UNINVITED_QUIET } else { DISCARD_TIME };
     if is_uninvited {
         sleep(UNINVITED_PAUSE).await;

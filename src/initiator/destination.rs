@@ -1,4 +1,4 @@
-//! A destination, as the wire and the observer name it.
+//! A destination, as the wire, the limits and the observer name it.
 
 use crate::config::Destination;
 use crate::link::Session;
@@ -16,6 +16,12 @@ pub fn authorization(destination: &Destination) -> Option<pb::AuthorizationConte
         grant_id: grant.grant_id,
         resolved: None,
     })
+}
+
+/// Whom work for a destination is counted to when places or memory run short, as a caller and a backend.
+pub fn holder(destination: &Destination) -> (&str, &str) {
+    let Destination { topic, backend_name, .. } = destination;
+    (topic, if backend_name.is_empty() { topic } else { backend_name })
 }
 
 pub fn parties<'a>(session: Option<&'a Session>, destination: &'a Destination) -> Parties<'a> {

@@ -16,7 +16,6 @@ mod replicas;
 mod reply;
 mod request;
 mod response;
-mod seams;
 mod surface;
 mod tunnel;
 mod udp;

@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::request::Parts;
 use http::{HeaderValue, Method, Response, header};
-use tokio::time::{sleep, timeout_at};
+use tokio::time::{sleep, timeout, timeout_at};
 
 use super::account::Held;
 use super::body::RequestBody;
@@ -19,7 +19,6 @@ use super::refusal::Refusal;
 use super::replicas::Search;
 use super::reply::Reply;
 use super::response::{Answer, Patience};
-use super::seams::Pending;
 use super::surface::Initiator;
 use super::upload::{Kept, LEAST_KEPT, MOST_KEPT, Upload};
 use super::{grpc, tunnel};
@@ -32,6 +31,9 @@ use crate::wire::pb;
 
 /// A body of this size is collected however short memory is.
 const ALWAYS_INLINE: u64 = 16 << 10;
+
+/// How long other calls wait for a terminator to name itself. A stock one says nothing before its response.
+const NAMING_TIME: Duration = Duration::from_secs(2);
 
 /// How a body travels.
 enum Content {
@@ -123,8 +125,7 @@ async fn send(
         };
         let stream =
             Arc::new(initiator.context.link.call(outgoing.for_wire(topic, search.wants_instance()), inline).await?);
-        stream.attribute(&destination.topic, &destination.backend_name);
-        record.account().bill_exchange(&stream);
+        record.account().bill_exchange(&stream, destination);
         record.stream = Some(stream.clone());
         search.follow(&stream);
         let head = tokio::select! {
@@ -174,6 +175,7 @@ async fn content(
         let kept = search.is_wildcard().then(|| Kept::new(most, record.account().hold(0)));
         return Ok(Content::Streamed(Upload::new(body, kept, idle)));
     };
+    record.account().renew();
     // Room is set aside at once for the body, and for the buffers that it comes through.
     let mut held = record.account().hold(2 * length as usize);
     let data = Box::pin(body.collect(idle)).await.map_err(Refusal::of_request)?;
@@ -183,7 +185,13 @@ async fn content(
 
 async fn learn_instance(search: &mut Search<'_>, stream: &Stream) -> Infallible {
     if search.wants_instance() {
-        let instance = stream.named().await;
+        let instance = match Box::pin(timeout(NAMING_TIME, stream.named())).await {
+            Ok(instance) => instance,
+            Err(_) => {
+                search.learn(None);
+                stream.named().await
+            }
+        };
         // A failure says nothing of whether terminators name themselves.
         if instance.is_some() || !matches!(stream.outcome(), Some(Err(_))) {
             search.learn(instance);

@@ -7,7 +7,9 @@ use tokio_util::sync::CancellationToken;
 use super::admission::Admission;
 use super::replicas::Replicas;
 use crate::context::{Context, Work};
-use crate::limits::Slots;
+use crate::limits::{Budget, Slots};
+
+const UNSTARTED_BYTES: usize = 512 << 10;
 
 pub struct Initiator {
     pub work: Work,
@@ -16,8 +18,8 @@ pub struct Initiator {
     pub(super) replicas: Replicas,
     /// The open connections of the HTTP port.
     pub(super) connections: Arc<Slots>,
-    /// HTTP/2 streams whose task has not run yet.
-    pub(super) unstarted_streams: Arc<Slots>,
+    /// No HTTP/2 connection is read while this is used up by streams whose task has not run yet.
+    pub(super) unstarted_streams: Arc<Budget>,
     pub(super) closing: CancellationToken,
 }
 
@@ -29,7 +31,7 @@ impl Initiator {
             context,
             replicas: Replicas::default(),
             connections: Arc::default(),
-            unstarted_streams: Arc::default(),
+            unstarted_streams: Budget::new(UNSTARTED_BYTES),
             closing: CancellationToken::new(),
         })
     }

@@ -143,8 +143,7 @@ impl Initiator {
         let grace = self.context.config.load().limits.tunnel_resume_grace;
         let open = far.for_wire(search.next_topic(link).await?);
         let stream = Arc::new(link.open(open, timeout, grace).await?);
-        stream.attribute(topic, &far.destination.backend_name);
-        account.bill_exchange(&stream);
+        account.bill_exchange(&stream, far.destination);
         search.follow(&stream);
         match tokio::time::timeout(timeout, stream.dialled()).await {
             Ok(dialled) => dialled?,

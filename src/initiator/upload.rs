@@ -25,6 +25,10 @@ pub const MOST_KEPT: usize = 512 << 10;
 /// The same, while memory is short.
 pub const LEAST_KEPT: usize = 16 << 10;
 
+/// A terminator invites a body within 1 s of connecting, and gives a dial 10 s.
+const INVITING_TIME: Duration = Duration::from_secs(2);
+const CONNECTING_TIME: Duration = Duration::from_secs(11);
+
 pub struct Upload(State);
 
 enum State {
@@ -71,13 +75,13 @@ impl Upload {
         Self(State::Ready(Box::new(Sender { body, kept, idle })))
     }
 
-    pub fn awaits_invitation(&self) -> bool {
+    fn awaits_invitation(&self) -> bool {
         matches!(&self.0, State::Ready(sender) if sender.body.awaits_invitation())
     }
 
     /// Sends the body once it is wanted, and waits until it has left or failed. It goes on if this is dropped.
     pub async fn send(&mut self, stream: &Arc<Stream>) {
-        if self.awaits_invitation() && stream.reached(Stage::Invited).await.is_err() {
+        if self.awaits_invitation() && reached(stream, Stage::Invited, INVITING_TIME).await.is_err() {
             return;
         }
         self.start_if_unsent(stream);
@@ -133,7 +137,7 @@ impl Sender {
     }
 
     async fn send(&mut self, stream: &Stream) -> Result<(), Failure> {
-        let mut connected = pin!(stream.reached(Stage::Connected));
+        let mut connected = pin!(reached(stream, Stage::Connected, CONNECTING_TIME));
         let mut segment = self.kept.as_ref().map(Kept::to_segment).unwrap_or_default();
         loop {
             let end = segment.end;
@@ -164,6 +168,12 @@ impl Sender {
             };
         }
     }
+}
+
+/// Waits until the terminator has reached `stage`, or will not say. Aether may lose its word, so there is a limit.
+async fn reached(stream: &Stream, stage: Stage, limit: Duration) -> Result<(), Failure> {
+    timeout(limit, stream.reached(stage)).await.unwrap_or(Ok(false))?;
+    Ok(())
 }
 
 /// Reads no faster than the peer takes it.

@@ -5,6 +5,7 @@ mod support;
 mod authority;
 mod certificates;
 mod child;
+mod clients;
 mod enrollment;
 mod faults;
 mod http;

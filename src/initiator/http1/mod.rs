@@ -23,7 +23,7 @@ use tokio::time::{Instant, sleep_until};
 
 use self::progress::{Phase, Progress};
 use self::socket::ClientSocket;
-use super::body::{RequestBody, Source};
+use super::body::{RequestBody, Segments};
 use super::client::Client;
 use super::reply::Reply;
 use super::surface::Initiator;
@@ -149,7 +149,7 @@ struct Pieces {
     progress: Arc<Progress>,
 }
 
-impl Source for Pieces {
+impl Segments for Pieces {
     fn poll_segment(&mut self, cx: &mut Context<'_>) -> Poll<Result<Segment, Failure>> {
         self.progress.set_uninvited(false);
         let next = poll_segment(&mut self.incoming, cx);

@@ -13,7 +13,7 @@ use h2::{FlowControl, RecvStream};
 use crate::failure::{Failure, FailureKind};
 use crate::flow::Segment;
 use crate::initiator::account::Account;
-use crate::initiator::body::Source;
+use crate::initiator::body::Segments;
 use crate::limits::lock;
 use crate::wire::headers;
 
@@ -72,7 +72,7 @@ impl Inbox {
     }
 }
 
-impl Source for Reader {
+impl Segments for Reader {
     fn poll_segment(&mut self, cx: &mut Context<'_>) -> Poll<Result<Segment, Failure>> {
         let mut inbox = lock(&self.0);
         if !std::mem::replace(&mut inbox.is_wanted, true) {

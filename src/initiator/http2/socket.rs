@@ -22,8 +22,6 @@ const STREAM_BYTES: usize = 1 << 10;
 const FRAME_BYTES: usize = 256;
 /// `h2` counts 32 bytes for a field against the limit on a head, and keeps about four times that.
 const LARGEST_DECODED_HEAD: usize = 4 * MAX_HEAD_BYTES;
-/// No connection is read while more streams than this wait for their first turn.
-const MOST_UNSTARTED: usize = 64;
 
 /// The high-water marks that decide what a connection keeps.
 #[derive(Clone)]
@@ -115,7 +113,7 @@ impl AsyncRead for ClientSocket {
         let this = self.get_mut();
         this.check_seat(cx)?;
         // `h2` decodes all that it can read before it hands over any of it to be counted.
-        if std::mem::take(&mut this.must_yield) || this.initiator.unstarted_streams.taken() > MOST_UNSTARTED {
+        if std::mem::take(&mut this.must_yield) || this.initiator.unstarted_streams.free() == 0 {
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }

@@ -60,7 +60,7 @@ pub fn start(
     };
     let client = Client { account: account.clone(), ..connection.clone() };
     let initiator = initiator.clone();
-    let unstarted = initiator.unstarted_streams.take(usize::MAX);
+    let unstarted = initiator.unstarted_streams.charge(TASK_BYTES + weight);
     tokio::spawn(async move {
         let _open = open;
         drop(unstarted);
