@@ -23,7 +23,7 @@ use crate::wire::{Kind, pb};
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long the last frames of a stream may take to leave.
 const FLUSH_TIME: Duration = Duration::from_millis(500);
-/// Aether cuts a connection 5 s after its GOAWAY, and new work waits no longer than that for the next.
+/// Aether cuts a connection 5 s after its GOAWAY.
 const HAND_OVER_TIME: Duration = Duration::from_millis(4900);
 /// A gateway that sends every connection away sooner than this gets the usual pauses.
 const SHORTEST_TERM: Duration = Duration::from_secs(1);

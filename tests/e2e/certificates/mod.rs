@@ -144,6 +144,8 @@ fn a_key_is_bound_throttled_and_can_be_taken_away() {
         peer
     };
     assert_eq!(claim("sv::db::one", "sesame").ending().code(), tonic::Code::PermissionDenied);
+    let with_task_token = pb::InitConnection { credentials: [("token".into(), "sesame".into())].into(), ..init("sv::web::one") };
+    assert_contains(dial_tls(site.address, &site.ca.0.pem()).send(&with_task_token).ending().message(), "requires");
     for lookalike in ["sv::Web::one", "sv::web\u{a0}::one", "sv::w\u{435}b::one"] {
         assert_eq!(claim(lookalike, "sesame").ending().code(), tonic::Code::PermissionDenied, "{lookalike}");
     }
@@ -167,6 +169,18 @@ fn a_common_name_is_an_identity_exactly_as_it_is_written_or_not_at_all() {
     }
     install(&site.folder, "own", &site.ca.issue("sv::Web::One", HOUR));
     assert_eq!(site.client(FILES).wait_log("connected to the gateway")["identity"], "sv::Web::One");
+}
+
+#[test]
+fn a_session_outlasts_its_certificate_and_a_reload_after_that() {
+    let site = Site::start();
+    let issued = site.ca.issue("sv::web::one", 5);
+    install(&site.folder, "own", &issued);
+    let client = site.client(FILES).ready();
+    wait_until("the expiry", || time::OffsetDateTime::now_utc().unix_timestamp() > issued.expires);
+    site.gateway.reload(&gateway_file(""));
+    site.client(FILES).wait_log("it expired at");
+    assert!(client.logged("no link").is_empty());
 }
 
 #[test]
