@@ -65,13 +65,6 @@ enum Issuer {
     Own(Arc<Registrar>, Terms),
 }
 
-impl Peer {
-    /// Whether a CA that the gateway trusts has certified it.
-    pub fn has_certificate(&self) -> bool {
-        self.certificate.is_some()
-    }
-}
-
 impl Admission {
     /// Only the node itself has that key, so a silent session under its name is its own old one.
     pub fn proves_enrolled_key(&self) -> bool {

@@ -18,12 +18,11 @@ const HTTP_1: &[u8] = b"http/1.1";
 const HTTP_2: &[u8] = b"h2";
 const NO_COMMON_PROTOCOL: &str = "the backend does not offer this version of HTTP over TLS";
 
-/// The protocol to ask a server for, or the one that it agreed to.
+/// The protocol to ask a server for.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Alpn {
     Http1,
     Http2,
-    Either,
 }
 
 /// One `tls` section, with its files as they were when it was loaded.
@@ -64,22 +63,18 @@ impl BackendConnector {
         })))
     }
 
-    /// Starts TLS to the server at `host`. Returns the protocol to speak, which is never `Either`.
-    pub async fn secure(&self, socket: Socket, host: &str, wanted: Alpn) -> Result<(Socket, Alpn), String> {
+    /// Starts TLS to the server at `host`.
+    pub async fn secure(&self, socket: Socket, host: &str, wanted: Alpn) -> Result<Socket, String> {
         let name = self.0.name.clone().map_or_else(|| server_name(host), Ok)?;
-        let offered: &[&[u8]] = match wanted {
-            Alpn::Http1 => &[HTTP_1],
-            Alpn::Http2 => &[HTTP_2],
-            Alpn::Either => &[HTTP_2, HTTP_1],
-        };
+        let protocol = if wanted == Alpn::Http2 { HTTP_2 } else { HTTP_1 };
         let connector = TlsConnector::from(self.0.config.get_or_try_init(|| self.configure()).await?.clone());
-        let handshake = connector.with_alpn(offered.iter().map(|protocol| protocol.to_vec()).collect());
+        let handshake = connector.with_alpn(vec![protocol.to_vec()]);
         let stream = handshake.connect(name, socket).await.map_err(|error| describe(&error))?;
-        let agreed = if stream.get_ref().1.alpn_protocol() == Some(HTTP_2) { Alpn::Http2 } else { Alpn::Http1 };
-        if wanted == Alpn::Http2 && agreed != Alpn::Http2 {
+        // A server that knows nothing of ALPN speaks HTTP/1.
+        if stream.get_ref().1.alpn_protocol().unwrap_or(HTTP_1) != protocol {
             return Err(NO_COMMON_PROTOCOL.to_owned());
         }
-        Ok((Box::new(stream), agreed))
+        Ok(Box::new(stream))
     }
 
     async fn configure(&self) -> Result<Arc<ClientConfig>, String> {

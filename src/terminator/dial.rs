@@ -51,10 +51,8 @@ impl Server<'_> {
         let (socket, reset) = net::dial(place).await.map_err(|error| failed(place, &error))?;
         let (Some(tls), Endpoint::Tcp(address)) = (self.tls, place) else { return Ok((socket, reset)) };
         let alpn = if self.http2 { Alpn::Http2 } else { Alpn::Http1 };
-        match Box::pin(tls.secure(socket, &address.host, alpn)).await {
-            Ok((socket, _)) => Ok((socket, reset)),
-            Err(cause) => Err(Failure::dial(place, DialFault::Tls, cause)),
-        }
+        let secured = Box::pin(tls.secure(socket, &address.host, alpn)).await;
+        Ok((secured.map_err(|cause| Failure::dial(place, DialFault::Tls, cause))?, reset))
     }
 }
 

@@ -1,5 +1,6 @@
 //! TLS on the link: each source of a client certificate through a rotation, and words for each failure.
 
+mod backends;
 mod spiffe;
 
 use std::net::SocketAddr;
@@ -144,7 +145,8 @@ fn a_key_is_bound_throttled_and_can_be_taken_away() {
         peer
     };
     assert_eq!(claim("sv::db::one", "sesame").ending().code(), tonic::Code::PermissionDenied);
-    let with_task_token = pb::InitConnection { credentials: [("token".into(), "sesame".into())].into(), ..init("sv::web::one") };
+    let with_task_token =
+        pb::InitConnection { credentials: [("token".into(), "sesame".into())].into(), ..init("sv::web::one") };
     assert_contains(dial_tls(site.address, &site.ca.0.pem()).send(&with_task_token).ending().message(), "requires");
     for lookalike in ["sv::Web::one", "sv::web\u{a0}::one", "sv::w\u{435}b::one"] {
         assert_eq!(claim(lookalike, "sesame").ending().code(), tonic::Code::PermissionDenied, "{lookalike}");
