@@ -8,7 +8,6 @@ mod metered;
 mod places;
 mod portion;
 mod ranking;
-mod rationed;
 mod shares;
 mod slots;
 
@@ -20,7 +19,6 @@ pub use metered::{Meter, Metered};
 pub use places::{Place, Places};
 pub use portion::{Claim, Portion};
 pub use ranking::Ranking;
-pub use rationed::Rationed;
 pub use shares::Party;
 pub use slots::{Slot, Slots};
 
