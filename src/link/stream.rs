@@ -262,6 +262,11 @@ impl Stream {
         self.driver.look(|state| state.parties = parties);
     }
 
+    /// Whether the budget has room for it to grow, after evictions from those who hold the most if need be.
+    pub fn make_room(&self) -> bool {
+        self.driver.relieve()
+    }
+
     /// Charges what the surface keeps for it, in place of any earlier figure.
     pub fn carry(&self, bytes: usize) {
         self.driver.change(|state| state.outside.carried = bytes);

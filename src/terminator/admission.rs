@@ -2,9 +2,11 @@
 
 use std::sync::{Arc, Weak};
 
-use crate::context::{Context, limit_reached, made_way};
+use super::authority::Claim;
+use crate::config::Backend;
+use crate::context::{Context, buffers_full, limit_reached, made_way};
 use crate::failure::{Failure, FailureKind};
-use crate::limits::{Party, Places};
+use crate::limits::{Budget, Party, Places};
 use crate::link::{Opening, Stream};
 use crate::wire::ext;
 
@@ -15,8 +17,29 @@ pub fn check_arrival(context: &Context, opening: &Opening, offer: Option<&ext::O
     if context.link.is_withdrawn() {
         return Err(FailureKind::Unavailable.because("the terminator is shutting down"));
     }
-    opening.check_fresh(offer)?;
-    context.check_room()
+    opening.check_fresh(offer)
+}
+
+/// Refuses new work if memory is short, unless those who hold more make room for it.
+///
+/// `identify` finds whom the work is for, and is called only when memory is in demand. Nobody makes room for work that
+/// the rules will refuse.
+pub fn check_room<'a>(
+    budget: &Budget,
+    stream: &Stream,
+    identify: impl FnOnce() -> Option<(Claim<'a>, &'a Backend)>,
+) -> Result<(), Failure> {
+    if budget.is_ample() {
+        return Ok(());
+    }
+    let has_room = match identify().filter(|(claim, backend)| !claim.is_shut_out(backend)) {
+        Some((claim, backend)) => {
+            stream.attribute(claim.holder(), &backend.name);
+            stream.make_room()
+        }
+        None => !budget.is_tight(),
+    };
+    if has_room { Ok(()) } else { Err(buffers_full()) }
 }
 
 /// Work asks for its place once every rule has admitted it, so that a caller who is refused displaces nobody.

@@ -12,7 +12,6 @@ use super::terms::Terms;
 use crate::config::Backend;
 use crate::failure::{Failure, FailureKind};
 use crate::limits::Budget;
-use crate::link::Link;
 use crate::policy::headers::Stamps;
 use crate::wire::{authority, ext, pb, unix_ms};
 
@@ -54,6 +53,12 @@ impl<'a> Claim<'a> {
         if self.caller.is_empty() { self.grant_id } else { self.caller }
     }
 
+    /// Whether the backend refuses it whatever its grant may turn out to allow.
+    pub fn is_shut_out(&self, backend: &Backend) -> bool {
+        let is_unlisted = backend.allow_callers.as_ref().is_some_and(|allowed| !allowed.matches(self.caller));
+        (is_unlisted && !self.caller.is_empty()) || (backend.require_grant && self.grant_id.is_empty())
+    }
+
     fn new(context: Option<&'a pb::AuthorizationContext>, stamp: Option<&'a ext::Stamp>) -> Self {
         Self {
             caller: stamp.map_or("", |stamp| &stamp.caller),
@@ -71,8 +76,8 @@ pub struct Authority {
 }
 
 impl Authority {
-    pub fn new(pool: &Arc<Pool>, link: &Arc<Link>) -> Self {
-        Self { lookup: GrantLookup::new(pool, link), budget: link.budget.clone(), unenforced: Once::new() }
+    pub fn new(pool: &Arc<Pool>, budget: &Arc<Budget>) -> Self {
+        Self { lookup: GrantLookup::new(pool, budget), budget: budget.clone(), unenforced: Once::new() }
     }
 
     /// Applies the backend's rules on callers. Returns the terms of the grant, if there is one.

@@ -21,8 +21,8 @@ use super::upload::Upload;
 use crate::config;
 use crate::failure::{Failure, FailureKind};
 use crate::flow::STOCK_CHUNK;
-use crate::limits::lock;
-use crate::link::Link;
+use crate::identity::{off_thread, read_secret};
+use crate::limits::{Budget, lock};
 
 const CACHE_TIME: Duration = Duration::from_secs(2);
 /// The API allows 10 requests a second.
@@ -48,7 +48,7 @@ type Entry = Arc<tokio::sync::Mutex<Option<Answer>>>;
 
 pub struct GrantLookup {
     pool: Arc<Pool>,
-    link: Arc<Link>,
+    budget: Arc<Budget>,
     cache: Mutex<HashMap<String, Entry>>,
     next_turn: Mutex<Instant>,
 }
@@ -88,9 +88,9 @@ fn denied(id: &str, why: &str) -> Failure {
 }
 
 impl GrantLookup {
-    pub fn new(pool: &Arc<Pool>, link: &Arc<Link>) -> Arc<Self> {
+    pub fn new(pool: &Arc<Pool>, budget: &Arc<Budget>) -> Arc<Self> {
         let next_turn = Mutex::new(Instant::now());
-        Arc::new(Self { pool: pool.clone(), link: link.clone(), cache: Mutex::default(), next_turn })
+        Arc::new(Self { pool: pool.clone(), budget: budget.clone(), cache: Mutex::default(), next_turn })
     }
 
     pub async fn terms(
@@ -155,7 +155,8 @@ impl GrantLookup {
     }
 
     async fn ask(&self, server: Server<'_>, source: &config::GrantLookup, id: &str) -> Result<Arc<Terms>, Failure> {
-        let key = source.api_key.as_ref().map(crate::identity::read_secret).transpose().map_err(unavailable)?;
+        let secret = source.api_key.clone();
+        let key = off_thread(move || secret.as_ref().map(read_secret)).await.transpose().map_err(unavailable)?;
         let bearer = key.map(|key| HeaderValue::from_str(&format!("Bearer {key}"))).transpose().map_err(unavailable)?;
         let build = || {
             let mut request = Request::new(Upload::Whole(Bytes::new()));
@@ -165,7 +166,7 @@ impl GrantLookup {
             }
             Ok(request)
         };
-        let tab = Tab::of_process(&self.link);
+        let tab = Tab::of_process(&self.budget);
         let (response, connection) =
             self.pool.send(server, &tab, true, build).await.map_err(|failure| unavailable(failure.reason))?;
         let status = response.status();
@@ -200,7 +201,7 @@ impl GrantLookup {
             let scopes = grant.resource_scope.iter().flatten().filter(|scope| scope.resource_type == kind);
             scopes.flat_map(|scope| scope.patterns.iter().flatten().cloned()).collect()
         };
-        let mut terms = Terms::new(&patterns("proxy_path"), &patterns("tunnel_target"), lifetime, &self.link.budget)?;
+        let mut terms = Terms::new(&patterns("proxy_path"), &patterns("tunnel_target"), lifetime, &self.budget)?;
         terms.delegate = grant.delegate.map(|delegate| delegate.principal_id).unwrap_or_default();
         Ok(terms)
     }

@@ -109,7 +109,7 @@ impl Health {
         if let Some(credentials) = &http.url.basic_auth {
             request.headers_mut().insert(header::AUTHORIZATION, credentials.clone());
         }
-        let tab = Tab::of_process(&self.context.link);
+        let tab = Tab::of_process(&self.context.link.budget);
         let mut connection = Connection::open(server, &tab).await?;
         let response = connection.send(request, &tab).await.map_err(|unanswered| unanswered.into_failure())?;
         let status = response.status();

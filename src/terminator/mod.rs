@@ -10,6 +10,7 @@ mod dial;
 mod grant_lookup;
 mod health;
 mod hosts;
+mod message_sizes;
 mod opening;
 mod outgoing;
 mod pool;

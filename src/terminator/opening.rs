@@ -12,7 +12,7 @@ use crate::link::Opening;
 use crate::wire::{Direction, Frame, Malformed, ext, pb};
 
 /// What an entry of a few bytes takes once it is decoded: its place in a list or a map, and an allocation or two.
-const ENTRY_COST: usize = 128;
+const ENTRY_COST: usize = 160;
 
 pub struct Decoded<M> {
     /// It keeps no buffer of the link alive.
@@ -38,6 +38,10 @@ pub fn tunnel(opening: &Opening) -> Result<Decoded<pb::TunnelOpen>, Failure> {
     }
     let mut open: pb::TunnelOpen = decode(&opening.frame)?;
     open.stamp.take_if(|_| !opening.is_stamped());
+    // Only a WebSocket has a use for it.
+    if open.protocol() != pb::tunnel_open::Protocol::Websocket {
+        open.metadata = Default::default();
+    }
     let entries = open.metadata.len() + scopes(open.authorization.as_ref(), open.stamp.as_ref());
     Ok(Decoded { message: open, cost: 2 * opening.frame.fields.len() + entries * ENTRY_COST })
 }

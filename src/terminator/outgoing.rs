@@ -135,6 +135,14 @@ impl<'a> Outgoing<'a> {
         self.call.shared.pool.send(self.server, &self.call.tab, repeatable, build).await
     }
 
+    /// Keeps a connection whose response has ended. HTTP/1.1 cannot go on after an upload that was left unfinished.
+    pub fn give_back(&self, connection: Connection) {
+        let Call { head, stream, shared, .. } = self.call;
+        if !head.body_chunked || self.server.http2 || (stream.has_received_all() && stream.unread_bytes() == 0) {
+            shared.pool.keep(&self.http.url.endpoint, connection);
+        }
+    }
+
     /// The target to send, if every rule that judged the request's own path admits this one too.
     fn permitted(&self, method: &str, target: &str) -> Option<String> {
         let path = CleanPath::parse(target).ok()?;

@@ -23,8 +23,9 @@ const AGE_LIMIT: Duration = Duration::from_secs(120);
 const CERTAINLY_FRESH: Duration = Duration::from_millis(500);
 /// Idle connections may hold this fraction of `limits.buffer_bytes`, beside the budget.
 const IDLE_SHARE: usize = 8;
-/// In the second half of that share, only connections whose buffers have not grown past this are kept.
+/// The last quarter of that is left for small connections to backends that have few.
 const SMALL_CONNECTION: usize = 96 << 10;
+const FEW_CONNECTIONS: usize = 8;
 
 struct Kept {
     connection: Connection,
@@ -93,7 +94,8 @@ impl Pool {
         let mut idle = lock(&self.idle);
         let connections = idle.connections.get_mut(&server.url.endpoint)?;
         loop {
-            let index = connections.iter().rposition(|kept| kept.connection.suits(server))?;
+            let is_candidate = |kept: &mut Kept| kept.connection.suits(server) || kept.connection.is_closed();
+            let index = connections.iter_mut().rposition(is_candidate)?;
             let mut kept = connections.remove(index);
             if kept.is_usable() {
                 // One that has idled too long is closed, or rare POSTs would each leave a connection behind.
@@ -106,15 +108,17 @@ impl Pool {
     pub fn keep(self: &Arc<Self>, endpoint: &Endpoint, mut connection: Connection) {
         connection.release();
         let cost = connection.cost();
+        let mut idle = lock(&self.idle);
+        let others = idle.connections.get_mut(endpoint);
         let share = self.budget.total() / IDLE_SHARE;
-        let room = if cost > SMALL_CONNECTION { share / 2 } else { share };
+        let is_modest = cost <= SMALL_CONNECTION && others.as_ref().is_none_or(|others| others.len() < FEW_CONNECTIONS);
+        let room = if is_modest { share } else { share / 4 * 3 };
         if connection.is_closed() || self.idle_bytes.used() + cost > room {
             return;
         }
         let kept = Kept { connection, since: Instant::now(), _held: self.idle_bytes.charge(cost) };
-        let mut idle = lock(&self.idle);
-        if let Some(connections) = idle.connections.get_mut(endpoint) {
-            connections.push(kept);
+        if let Some(others) = others {
+            others.push(kept);
         } else {
             idle.connections.insert(endpoint.clone(), vec![kept]);
         }
@@ -158,7 +162,6 @@ mod tests {
 
     use super::*;
     use crate::config::HttpUrl;
-    use crate::link::Link;
 
     /// A backend that answers with the number of the connection.
     async fn counting_backend() -> HttpUrl {
@@ -188,17 +191,17 @@ mod tests {
     #[tokio::test]
     async fn a_connection_in_steady_use_is_retired_after_two_minutes() {
         let url = counting_backend().await;
-        let link = Link::new(Budget::new(64 << 20));
-        let pool = Pool::new(&link.budget);
+        let budget = Budget::new(64 << 20);
+        let pool = Pool::new(&budget);
         let mut numbers = String::new();
         for _ in 0..7 {
             let server = Server { url: &url, tls: None, http2: false };
             let build = || Ok(Request::new(Upload::Whole(Bytes::new())));
-            let (response, mut connection) = pool.send(server, &Tab::of_process(&link), true, build).await.unwrap();
+            let (response, mut connection) = pool.send(server, &Tab::of_process(&budget), true, build).await.unwrap();
             numbers.push_str(response.headers()["number"].to_str().unwrap());
             connection.upload_ended().await;
             pool.keep(&url.endpoint, connection);
-            assert_eq!((link.budget.used(), pool.idle_bytes.used() > 0), (0, true));
+            assert_eq!((budget.used(), pool.idle_bytes.used() > 0), (0, true));
             tokio::time::pause();
             tokio::time::advance(Duration::from_secs(25)).await;
             tokio::time::resume();

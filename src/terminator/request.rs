@@ -7,7 +7,7 @@ use bytes::Bytes;
 use http::HeaderValue;
 use tokio::time::{Instant, sleep};
 
-use super::admission::check_arrival;
+use super::admission::{check_arrival, check_room};
 use super::authority::Claim;
 use super::call::Call;
 use super::opening::{self, Decoded, millis};
@@ -44,7 +44,7 @@ pub fn accept(shared: &Arc<Shared>, work: &Work, opening: &Opening, settings: Ar
     let admitted = check_arrival(context, opening, head.offer.as_ref());
     let stream = Arc::new(context.link.accept_request(opening, &head, settings.config.backends.largest_body()));
     let call = Box::new(Call {
-        tab: Tab::of_exchange(&context.link, &stream),
+        tab: Tab::of_exchange(&context.link.budget, &stream),
         stamps: Stamps::new(std::mem::take(&mut head.headers)),
         body: if head.body_chunked { Bytes::new() } else { Bytes::copy_from_slice(&opening.frame.data) },
         shared: shared.clone(),
@@ -52,6 +52,7 @@ pub fn accept(shared: &Arc<Shared>, work: &Work, opening: &Opening, settings: Ar
         settings,
         head,
     });
+    let admitted = admitted.and_then(|()| check_room(&context.link.budget, &call.stream, || identify(&call)));
     if let Err(failure) = admitted {
         finish(&call, &Progress::default(), Err(failure), Duration::ZERO);
         return Ok(());
@@ -71,6 +72,13 @@ pub fn accept(shared: &Arc<Shared>, work: &Work, opening: &Opening, settings: Ar
         finish(&call, &progress, outcome, started.elapsed());
     });
     Ok(())
+}
+
+fn identify(call: &Call) -> Option<(Claim<'_>, &Backend)> {
+    let head = &call.head;
+    let path = CleanPath::parse(&head.path).ok()?;
+    let (backend, _) = call.settings.config.backends.select_http(&head.backend_name, &head.method, &path).ok()?;
+    Some((Claim::of_request(head, &call.stamps).ok()?, backend))
 }
 
 fn finish(call: &Call, progress: &Progress, outcome: Result<(), Failure>, elapsed: Duration) {
@@ -102,7 +110,8 @@ async fn serve(call: &Call, progress: &mut Progress) -> Result<(), Failure> {
         Some(offer) => headers::from_block(&offer.headers),
         None => headers::from_map(call.stamps.callers_own()),
     }?;
-    let _held = call.tab.item(cost_of(&caller_headers) + head.path.len());
+    let mut held = call.tab.item(0);
+    held.try_set(cost_of(&caller_headers) + head.path.len())?;
     progress.traceparent = caller_headers.get("traceparent").cloned();
     let path = CleanPath::parse(&head.path)?;
     let (backend, http) = settings.config.backends.select_http(&head.backend_name, &head.method, &path)?;

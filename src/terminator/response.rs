@@ -61,7 +61,7 @@ pub async fn relay(
     }
     let is_small = body.length() as u64 <= call.max_response_bytes().min(STOCK_CHUNK as u64);
     if may_inline && body.is_whole() && is_small && !(call.is_from_ours() && body.has_trailers()) {
-        call.shared.pool.keep(&outgoing.http.url.endpoint, connection);
+        outgoing.give_back(connection);
         call.stream.respond(head(call, status, headers), Some(body.into_bytes()))?;
         return call.stream.acknowledged().await;
     }
@@ -121,7 +121,7 @@ async fn send_rest(
         if uploading {
             connection.upload_ended().await;
         }
-        call.shared.pool.keep(&outgoing.http.url.endpoint, connection);
+        outgoing.give_back(connection);
         call.stream.acknowledged().await
     };
     let idle = call.head.stream_response_indefinitely.then(|| call.stream_idle());

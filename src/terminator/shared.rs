@@ -21,7 +21,7 @@ impl Shared {
         let pool = Pool::new(&context.link.budget);
         Arc::new(Self {
             admission: Admission::default(),
-            authority: Authority::new(&pool, &context.link),
+            authority: Authority::new(&pool, &context.link.budget),
             adviser: Adviser::default(),
             pool,
             context,

@@ -6,31 +6,45 @@ use http::HeaderMap;
 
 use crate::context::buffers_full;
 use crate::failure::Failure;
-use crate::limits::{Charge, lock};
-use crate::link::{Link, Stream};
+use crate::limits::{Budget, Charge, lock};
+use crate::link::Stream;
 
 /// An item may grow to this however full the budget is, so that a small exchange always gets through.
 const ALWAYS_FITS: usize = 4 << 10;
+/// An exchange's charge rises in steps of this size, so that most changes cost nothing.
+const STEP: usize = 1 << 10;
+/// It falls once it is this much too high, or at the end.
+const SLACK: usize = 16 << 10;
 
 enum Payer {
-    /// With the total so far.
-    Exchange(Arc<Stream>, usize),
-    Process(Charge),
+    Exchange(Arc<Stream>),
+    Process(Mutex<Charge>),
+}
+
+#[derive(Default)]
+struct Sums {
+    items: usize,
+    charged: usize,
 }
 
 pub struct Tab {
-    pub link: Arc<Link>,
-    payer: Mutex<Payer>,
+    pub budget: Arc<Budget>,
+    payer: Payer,
+    sums: Mutex<Sums>,
 }
 
 impl Tab {
-    pub fn of_exchange(link: &Arc<Link>, stream: &Arc<Stream>) -> Arc<Self> {
-        Arc::new(Self { link: link.clone(), payer: Mutex::new(Payer::Exchange(stream.clone(), 0)) })
+    pub fn of_exchange(budget: &Arc<Budget>, stream: &Arc<Stream>) -> Arc<Self> {
+        Self::new(budget, Payer::Exchange(stream.clone()))
     }
 
     /// For work that is done for no one caller, such as a health check.
-    pub fn of_process(link: &Arc<Link>) -> Arc<Self> {
-        Arc::new(Self { link: link.clone(), payer: Mutex::new(Payer::Process(link.budget.charge(0))) })
+    pub fn of_process(budget: &Arc<Budget>) -> Arc<Self> {
+        Self::new(budget, Payer::Process(Mutex::new(budget.charge(0))))
+    }
+
+    fn new(budget: &Arc<Budget>, payer: Payer) -> Arc<Self> {
+        Arc::new(Self { budget: budget.clone(), payer, sums: Mutex::default() })
     }
 
     /// Bytes that are charged until the item is dropped.
@@ -41,13 +55,22 @@ impl Tab {
     }
 
     fn replace(&self, old: usize, new: usize) {
-        match &mut *lock(&self.payer) {
-            Payer::Exchange(stream, total) => {
-                *total = *total - old + new;
-                stream.carry(*total);
-            }
-            Payer::Process(charge) => charge.set(charge.bytes() - old + new),
+        let mut sums = lock(&self.sums);
+        sums.items = sums.items - old + new;
+        if sums.items != 0 && sums.items <= sums.charged && sums.charged < sums.items + SLACK {
+            return;
         }
+        sums.charged = sums.items.next_multiple_of(STEP);
+        match &self.payer {
+            Payer::Exchange(stream) => stream.carry(sums.charged),
+            Payer::Process(charge) => lock(charge).set(sums.charged),
+        }
+    }
+
+    /// Those who hold the most make room, if they must. Until then, the last eighth of the budget may be used.
+    fn has_room(&self) -> bool {
+        let is_relieved = matches!(&self.payer, Payer::Exchange(stream) if stream.make_room());
+        is_relieved || self.budget.free() > 0
     }
 }
 
@@ -68,12 +91,11 @@ impl Item {
         }
     }
 
-    /// For a size that a peer or a backend chooses. Stalled work makes room for growth; with none to be had, it fails.
+    /// For a size that a peer or a backend chooses. Growth fails if no room can be made for it.
     pub fn try_set(&mut self, bytes: usize) -> Result<(), Failure> {
         let grows = bytes > self.bytes.max(ALWAYS_FITS);
         self.set(bytes);
-        let link = &self.tab.link;
-        if grows && link.budget.is_tight() && !link.make_room() && link.budget.free() == 0 {
+        if grows && !self.tab.has_room() {
             return Err(buffers_full());
         }
         Ok(())
@@ -88,6 +110,7 @@ impl Drop for Item {
 
 /// The memory that decoded headers take.
 pub fn cost_of(headers: &HeaderMap) -> usize {
-    const ENTRY: usize = 112;
-    headers.iter().map(|(name, value)| ENTRY + name.as_str().len() + value.len()).sum()
+    const PLACE: usize = 112;
+    let text: usize = headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+    text + PLACE * headers.capacity().max(headers.len())
 }

@@ -3,7 +3,7 @@
 use std::sync::{Arc, Once, OnceLock};
 use std::time::Duration;
 
-use super::admission::check_arrival;
+use super::admission::{check_arrival, check_room};
 use super::authority::Claim;
 use super::opening::{self, Decoded, byte_limit, millis};
 use super::settings::Settings;
@@ -41,7 +41,7 @@ pub fn accept(shared: &Arc<Shared>, work: &Work, opening: &Opening, settings: Ar
     let admitted = check_arrival(context, opening, open.offer.as_ref());
     let stream = Arc::new(context.link.accept_tunnel(opening, &open, context.config.load().limits.tunnel_resume_grace));
     let tunnel = Box::new(Tunnel {
-        tab: Tab::of_exchange(&context.link, &stream),
+        tab: Tab::of_exchange(&context.link.budget, &stream),
         shared: shared.clone(),
         backend: OnceLock::new(),
         dialled: Once::new(),
@@ -49,6 +49,7 @@ pub fn accept(shared: &Arc<Shared>, work: &Work, opening: &Opening, settings: Ar
         stream,
         open,
     });
+    let admitted = admitted.and_then(|()| check_room(&context.link.budget, &tunnel.stream, || tunnel.identify()));
     if let Err(failure) = admitted {
         tunnel.finish(Err(failure));
         return Ok(());
@@ -75,6 +76,13 @@ impl Tunnel {
             tunnel_open::Protocol::Udp => Protocol::Udp,
             tunnel_open::Protocol::Websocket => Protocol::Ws,
         })
+    }
+
+    fn identify(&self) -> Option<(Claim<'_>, &Backend)> {
+        let backends = &self.settings.config.backends;
+        let (backend, ..) =
+            backends.select_tunnel(&self.open.backend_name, self.protocol()?, &self.open.remote_hint).ok()?;
+        Some((Claim::of_tunnel(&self.open).ok()?, backend))
     }
 
     async fn serve(&self) -> Result<(), Failure> {

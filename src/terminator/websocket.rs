@@ -2,8 +2,7 @@
 
 use std::future::poll_fn;
 use std::pin::pin;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -21,12 +20,13 @@ use tokio_tungstenite::tungstenite::{Error, Message};
 use tokio_util::io::InspectReader;
 
 use super::dial::{self, Server};
+use super::message_sizes::MessageSizes;
 use super::records::{self, MAX_RECORD, Records};
 use super::tab::{Item, Tab, cost_of};
 use crate::config::HeaderMode;
 use crate::failure::{DialFault, Failure, FailureKind};
 use crate::flow::{STOCK_CHUNK, Segment};
-use crate::limits::MAX_HEADERS;
+use crate::limits::{MAX_HEADERS, lock};
 use crate::link::{Stream, splice};
 use crate::net;
 use crate::policy::headers::{admits, end_to_end};
@@ -56,8 +56,7 @@ pub struct Socket {
     framing: Framing,
     /// The record that tells the caller which subprotocol was chosen, if it offered any.
     greeting: Option<Bytes>,
-    /// The bytes that have been read and are not yet part of a whole message.
-    unfinished: Arc<AtomicUsize>,
+    sizes: Arc<Mutex<MessageSizes>>,
     tab: Arc<Tab>,
     _held: Item,
 }
@@ -76,25 +75,25 @@ impl Socket {
             headers.insert("x-aether-caller-topic", caller);
         }
         let held = tab.item(BASE_COST + server.socket_cost());
-        let mut handshake = tab.item(2 * (cost_of(&headers) + offered.len()));
-        let sent = handshake.bytes();
-        let unfinished = Arc::new(AtomicUsize::new(0));
+        let mut handshake = tab.item(0);
+        let sent = 2 * (cost_of(&headers) + offered.len());
+        let sizes = Arc::default();
         let mut connecting =
-            pin!(dial::within_limit(&server.url.endpoint, connect(server, &headers, &offered, &unfinished)));
+            pin!(dial::within_limit(&server.url.endpoint, connect(server, &headers, &offered, &sizes)));
         let connected = poll_fn(|cx| {
             let result = connecting.as_mut().poll(cx);
-            handshake.try_set(sent + unfinished.load(Relaxed))?;
+            handshake.try_set(sent + lock(&sizes).largest())?;
             result
         });
         let (socket, chosen) = connected.await?;
         let greeting = (!offered.is_empty()).then(|| records::encode(Some(SUBPROTOCOL), &chosen));
-        Ok(Self { socket, framing, greeting, unfinished: unfinished.clone(), tab: tab.clone(), _held: held })
+        Ok(Self { socket, framing, greeting, sizes: sizes.clone(), tab: tab.clone(), _held: held })
     }
 
     pub async fn carry(self, stream: &Stream, idle: Duration) -> Result<(), Failure> {
         let (mut sink, source) = self.socket.split();
-        let source = Source { messages: source, unfinished: self.unfinished, held: self.tab.item(0) };
-        let outward = outward(stream, source, self.greeting, self.framing);
+        let mut source = Source { messages: source, sizes: self.sizes, held: self.tab.item(0) };
+        let outward = outward(stream, &mut source, self.greeting, self.framing);
         let outcome = splice(stream, outward, inward(stream, &mut sink, self.framing, &self.tab), Some(idle)).await;
         if let Err(failure) = &outcome {
             let code = match failure.kind {
@@ -110,27 +109,19 @@ impl Socket {
     }
 }
 
-/// The backend's messages. tungstenite keeps a buffer as large as the largest so far, so that stays charged.
+/// The backend's messages, and the charge for reading them.
 struct Source {
     messages: SplitStream<WebSocket>,
-    unfinished: Arc<AtomicUsize>,
+    sizes: Arc<Mutex<MessageSizes>>,
     held: Item,
 }
 
 impl Source {
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Message>, Failure>> {
         let next = self.messages.poll_next_unpin(cx);
-        let unfinished = self.unfinished.load(Relaxed);
-        self.held.try_set(self.held.bytes().max(unfinished))?;
+        self.held.try_set(lock(&self.sizes).largest())?;
         let message = ready!(next).transpose();
-        let message = message.map_err(|error| FailureKind::UpstreamReset.because(format!("ws read: {error}")))?;
-        match &message {
-            Some(Message::Binary(_) | Message::Text(_)) => self.unfinished.store(0, Relaxed),
-            // It may have come between two fragments of a message. Its frame has a header of two bytes.
-            Some(control) => self.unfinished.store(unfinished.saturating_sub(control.len() + 2), Relaxed),
-            None => {}
-        }
-        Poll::Ready(Ok(message))
+        Poll::Ready(message.map_err(|error| FailureKind::UpstreamReset.because(format!("ws read: {error}"))))
     }
 }
 
@@ -153,7 +144,7 @@ async fn connect(
     server: Server<'_>,
     headers: &HeaderMap,
     mut offered: &str,
-    bytes_read: &Arc<AtomicUsize>,
+    sizes: &Arc<Mutex<MessageSizes>>,
 ) -> Result<(WebSocket, Vec<u8>), Failure> {
     let url = server.url;
     let failed = |cause| Failure::dial(&url.endpoint, DialFault::Other, format!("WebSocket handshake: {cause}"));
@@ -178,10 +169,10 @@ async fn connect(
             .write_buffer_size(0)
             .max_message_size(most)
             .max_frame_size(most);
-        let bytes_read = bytes_read.clone();
-        let socket: net::Socket = Box::new(InspectReader::new(server.dial().await?.0, move |data| {
-            bytes_read.fetch_add(data.len(), Relaxed);
-        }));
+        *lock(sizes) = MessageSizes::default();
+        let sizes = sizes.clone();
+        let socket: net::Socket =
+            Box::new(InspectReader::new(server.dial().await?.0, move |data| lock(&sizes).note(data)));
         match tokio_tungstenite::client_async_with_config(request, socket, Some(config)).await {
             Ok((socket, response)) => {
                 let chosen = response.headers().get(header::SEC_WEBSOCKET_PROTOCOL);
@@ -203,7 +194,7 @@ static AUTHORIZATION: HeaderName = header::AUTHORIZATION;
 /// A failure to send is the stream's, which `splice` watches.
 async fn outward(
     stream: &Stream,
-    mut source: Source,
+    source: &mut Source,
     greeting: Option<Bytes>,
     framing: Framing,
 ) -> Result<(), Failure> {

@@ -1,6 +1,6 @@
 //! HTTP/1.1 to a backend.
 
-use http::{HeaderName, HeaderValue, Request, Response, StatusCode};
+use http::{Request, Response, StatusCode};
 use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
 use tokio_util::task::AbortOnDropHandle;
@@ -12,6 +12,7 @@ use crate::failure::with_causes;
 use crate::flow::CHUNK;
 use crate::limits::{MAX_HEAD_BYTES, MAX_HEADERS, Meter, Metered};
 use crate::net::Socket;
+use crate::terminator::tab::cost_of;
 use crate::terminator::upload::Upload;
 
 /// hyper's task and channels, and the pages that its two buffers start on.
@@ -52,11 +53,8 @@ impl Http1 {
     }
 
     pub fn note_head(&mut self, request: &Request<Upload>) {
-        let line = |(name, value): (&HeaderName, &HeaderValue)| {
-            name.as_str().len() + value.len() + size_of::<(HeaderName, HeaderValue)>()
-        };
         let target = request.uri().path_and_query().map_or(0, |target| target.as_str().len());
-        self.largest_head = self.largest_head.max(target + request.headers().iter().map(line).sum::<usize>());
+        self.largest_head = self.largest_head.max(target + cost_of(request.headers()));
     }
 
     pub fn send(

@@ -26,7 +26,7 @@ use crate::failure::with_causes;
 use crate::limits::MAX_HEAD_BYTES;
 use crate::net::Io;
 use crate::policy::headers::content_length;
-use crate::terminator::tab::Tab;
+use crate::terminator::tab::{Tab, cost_of};
 use crate::terminator::upload::Upload;
 
 const WINDOW: u32 = 256 << 10;
@@ -80,6 +80,8 @@ impl Http2 {
             Ok(started) => started,
             Err(error) => return Err(Unanswered::NotRun(Box::new(Request::from_parts(head, upload)), failed(&error))),
         };
+        // h2 keeps a copy until it is written.
+        let _head_held = tab.item(2 * cost_of(&head.headers));
         let invite = upload.invitation();
         let mut uploader = Uploader::new(upload, sink, tab.item(0));
         let answer = poll_fn(|cx| {

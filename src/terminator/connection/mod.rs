@@ -50,7 +50,7 @@ impl Connection {
         let _handshake = tab.item(server.socket_cost());
         dial::within_limit(place, async {
             let (socket, reset) = server.dial().await?;
-            let meter = Meter::new(&tab.link.budget);
+            let meter = Meter::new(&tab.budget);
             let protocol = if server.http2 {
                 let http2 = Box::pin(Http2::start(Metered::new(socket, &meter))).await;
                 http2.map(|http2| Protocol::Http2(Box::new(http2)))
@@ -109,7 +109,8 @@ impl Connection {
         if let Protocol::Http1(http1) = &mut self.protocol {
             http1.note_head(&request);
         }
-        self.unmetered = Some(tab.item(self.unmetered_cost()));
+        let cost = self.unmetered_cost();
+        self.unmetered.insert(tab.item(0)).try_set(cost).map_err(Unanswered::Failed)?;
         let mut metered = tab.item(0);
         self.meter.bill(move |bytes| metered.try_set(bytes).is_ok());
         let answer = match &mut self.protocol {
