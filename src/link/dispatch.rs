@@ -174,3 +174,26 @@ impl Alarm for Link {
         self.evict_early(now);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+    use crate::limits::Budget;
+
+    #[tokio::test(start_paused = true)]
+    async fn answers_that_pile_up_slow_the_reader_and_none_is_lost() {
+        let link = Link::new(Budget::new(1 << 20));
+        let outbox = link.begin_attempt();
+        link.outbox.store(outbox.clone());
+        let refusal = FailureKind::AclDenied.because("no").to_response("id");
+        for _ in 0..100_000 {
+            link.push(None, refusal.clone());
+        }
+        assert_eq!(link.keep_pace().now_or_never(), None);
+        assert!(link.keep_pace().await.is_err());
+        let written = std::iter::from_fn(|| poll_fn(|cx| outbox.poll_pop(cx)).now_or_never()?).count();
+        assert_eq!((written, link.keep_pace().await), (100_000, Ok(())));
+    }
+}

@@ -4,4 +4,5 @@ mod going_away;
 mod link;
 mod loss;
 mod memory;
+mod replays;
 mod resume;
