@@ -14,6 +14,7 @@ use crate::wire::{Frame, Kind, pb};
 
 /// SDKs mishandle a chunk that passes its head, which Aether sends by a slower path.
 const AFTER_STOCK_HEAD: Duration = Duration::from_millis(50);
+const INVITE_AGAIN: Duration = Duration::from_millis(250);
 
 pub enum RequestServer {
     /// `instance` is our own topic if the caller asked for it, and otherwise empty.
@@ -58,6 +59,13 @@ impl RequestServer {
         {
             *stage = reached;
             pipe.speak(at);
+            // A client that waits to be invited sends nothing that would make up for a lost control.
+            if reached == Stage::Invited
+                && pipe.profile.lossy
+                && let Some(ours) = pipe.ours()
+            {
+                ours.speak_by(at.now + INVITE_AGAIN);
+            }
         }
     }
 
