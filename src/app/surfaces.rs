@@ -99,4 +99,8 @@ impl Handler for Surfaces {
     fn link_down(&self, failure: &Failure) {
         self.relay.link_down(failure);
     }
+
+    fn relays_messages(&self) -> bool {
+        self.context.config.load().relay.is_some()
+    }
 }

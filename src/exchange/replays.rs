@@ -16,6 +16,8 @@ use crate::wire::{Direction, Frame, Kind, pb};
 const CLOCK_ALLOWANCE_MS: i64 = 5000;
 /// If the message does not return, the backlog ends after this long without a frame.
 const QUIET: Duration = Duration::from_secs(2);
+/// The same on Aether, where it is sure to be on its way.
+const QUIET_ON_AETHER: Duration = Duration::from_secs(10);
 /// It also ends when requests have been late by the same amount for this long. That is a slow clock, and no replay.
 const STEADY: Duration = Duration::from_secs(10);
 const STEADY_WITHIN_MS: u64 = 500;
@@ -37,6 +39,7 @@ enum Stage {
     Unacknowledged,
     Backlog {
         last_frame: Instant,
+        quiet: Duration,
     },
     Live,
 }
@@ -49,7 +52,8 @@ impl Replays {
     }
 
     pub fn acknowledged(&mut self, session: &Session, now: Instant) {
-        self.stage = if session.lossy { Stage::Backlog { last_frame: now } } else { Stage::Live };
+        let quiet = if session.is_aether { QUIET_ON_AETHER } else { QUIET };
+        self.stage = if session.lossy { Stage::Backlog { last_frame: now, quiet } } else { Stage::Live };
         if self.serving.as_ref().is_none_or(|(topic, _)| *topic != session.topic) {
             self.serving = Some((session.topic.clone(), self.attempt_began_ms));
         }
@@ -60,9 +64,9 @@ impl Replays {
     }
 
     pub fn note_frame(&mut self, now: Instant) {
-        let Stage::Backlog { last_frame } = self.stage else { return };
-        let is_over = now >= last_frame + QUIET || self.lateness.is_some_and(|(_, since)| now >= since + STEADY);
-        self.stage = if is_over { Stage::Live } else { Stage::Backlog { last_frame: now } };
+        let Stage::Backlog { last_frame, quiet } = self.stage else { return };
+        let is_over = now >= last_frame + quiet || self.lateness.is_some_and(|(_, since)| now >= since + STEADY);
+        self.stage = if is_over { Stage::Live } else { Stage::Backlog { last_frame: now, quiet } };
     }
 
     pub fn is_in_backlog(&self) -> bool {

@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use crate::failure::{Failure, FailureKind};
 use crate::flow::{Broken, Room};
-use crate::wire::{Frame, MAX_ENVELOPE, ext};
+use crate::wire::{Frame, MAX_ENVELOPE, pb};
 
 /// A gateway adds its stamps to a frame, and the result must still fit an envelope.
 pub const MAX_FRAME_WEIGHT: usize = MAX_ENVELOPE - (64 << 10);
@@ -19,6 +19,8 @@ pub struct Session {
     pub stamps: bool,
     /// The gateway may drop and reorder frames.
     pub lossy: bool,
+    /// A lossy gateway that names its version, as Aether's does. Any other is a stand-in, and may have no log.
+    pub is_aether: bool,
     pub paces: bool,
     pub marks_opens: bool,
     pub takes_health: bool,
@@ -30,14 +32,18 @@ impl Session {
         topic: String::new(),
         stamps: false,
         lossy: true,
+        is_aether: false,
         paces: false,
         marks_opens: false,
         takes_health: false,
     };
 
-    pub fn new(topic: String, promises: &ext::GatewayPromises) -> Self {
+    /// `claimed` is our identity, unless the gateway names another.
+    pub fn new(claimed: &str, ack: &pb::ConnectionAck) -> Self {
+        let promises = ack.promises.clone().unwrap_or_default();
         Self {
-            topic,
+            topic: if promises.topic.is_empty() { claimed.into() } else { promises.topic },
+            is_aether: !promises.lossless && !ack.server_version.is_empty(),
             stamps: promises.stamps,
             lossy: !promises.lossless,
             paces: promises.paces,

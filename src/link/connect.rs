@@ -129,7 +129,7 @@ impl Supervisor {
             biased;
             error = reading => error,
             // A guest's identity is made up, and no message would find it.
-            reason = self.link.deafness(), if !settings.guest => reason.into(),
+            reason = self.link.deafness(&*self.handler), if !settings.guest => reason.into(),
             () = self.hand_over(channel.as_ref(), outbox, &mut history.spare, &mut is_handed_over) => {
                 return Ending::HandedOver;
             }
@@ -186,11 +186,11 @@ impl Supervisor {
     }
 
     fn acknowledged(&self, ack: pb::ConnectionAck, connection: &Connection) {
-        let promises = ack.promises.unwrap_or_default();
-        let topic = if promises.topic.is_empty() { connection.topic.clone() } else { promises.topic.clone() };
+        let session = Session::new(&connection.topic, &ack);
+        let topic = session.topic.clone();
         let gateway = connection.address.clone();
         tracing::info!(identity = topic, gateway, "connected to the gateway");
-        self.link.went_up(Session::new(topic.clone(), &promises));
+        self.link.went_up(session);
         self.observer.set_link(LinkState::Up { topic, gateway, server_version: ack.server_version });
     }
 

@@ -28,6 +28,8 @@ pub trait Handler: Send + Sync {
     /// Takes a frame that belongs to no request or tunnel.
     fn other(&self, frame: Frame);
     fn link_down(&self, failure: &Failure);
+    /// Whether the messages on the link are those of sandboxes.
+    fn relays_messages(&self) -> bool;
 }
 
 /// A request head or a tunnel open from a caller.
@@ -99,8 +101,10 @@ impl Link {
     }
 
     /// Returns once a session on a lossy gateway has gone deaf, and says so.
-    pub(super) async fn deafness(&self) -> String {
-        let Some(session) = self.session().filter(|session| session.lossy) else { return std::future::pending().await };
+    pub(super) async fn deafness(&self, handler: &dyn Handler) -> String {
+        // Among a sandbox's messages we put one of our own only where it is known to be needed.
+        let needs_echo = |session: &Arc<Session>| session.is_aether || (session.lossy && !handler.relays_messages());
+        let Some(session) = self.session().filter(needs_echo) else { return std::future::pending().await };
         self.echo.deafness(&session.topic, |message| self.push(None, message)).await
     }
 

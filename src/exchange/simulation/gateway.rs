@@ -75,7 +75,7 @@ impl Gateway {
         let is_ours = self.make != Make::Aether;
         let marks_opens = self.make == Make::Current;
         let promises = ext::GatewayPromises { stamps: is_ours, lossless: is_ours, marks_opens, ..Default::default() };
-        Session::new(TOPICS[party].into(), &promises)
+        Session::new(TOPICS[party], &pb::ConnectionAck { promises: Some(promises), ..Default::default() })
     }
 
     pub fn send(&mut self, party: usize, frame: Frame, now: Instant) {
