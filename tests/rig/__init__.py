@@ -1,1 +1,1 @@
-"""What the benchmark and the soak share: programs, ports and a private network. Linux only."""
+"""What the tests that run outside Cargo share: programs, ports and a private network. Linux only."""

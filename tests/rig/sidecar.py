@@ -46,6 +46,7 @@ class Sidecar:
     """One of ours, with its admin port on. It is ready by the time it is made."""
 
     def __init__(self, lab: Lab, name: str, binary: Path, config: Config) -> None:
+        self.binary = binary
         self.admin_port = free_port()
         self.process = lab.start(name, [binary, "--config", CONFIG_FILE], {CONFIG_FILE: self._text(config)})
         self.process.wait_until(self.is_ready, "become ready")

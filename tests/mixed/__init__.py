@@ -1,0 +1,1 @@
+"""Released sidecars and gateways work with new ones, in every mix."""
