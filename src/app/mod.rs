@@ -23,7 +23,7 @@ use crate::failure::FailureKind;
 use crate::fleet::Connector;
 use crate::limits::Budget;
 use crate::link::{Link, Route, Settings, Supervisor};
-use crate::observe::{Levels, Observer};
+use crate::observe::{Levels, Nodes, Observer};
 
 /// How long each of the last steps of stopping may take.
 const LAST_STEP: Duration = Duration::from_millis(500);
@@ -80,7 +80,9 @@ impl App {
         }));
         let gateway = self.surfaces.gateway.clone();
         observer.nodes_with(Box::new(move || {
-            serde_json::json!(gateway.settings().map(|settings| settings.gatekeeper.nodes()).unwrap_or_default())
+            let Some(settings) = gateway.settings() else { return Nodes::default() };
+            let listed = settings.gatekeeper.nodes().iter().map(|node| serde_json::json!(node)).collect();
+            Nodes { listed, count: settings.gatekeeper.node_count() }
         }));
     }
 

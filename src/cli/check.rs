@@ -9,6 +9,7 @@ use rustix::fs::Access;
 use super::source::environment;
 use crate::config::{self, CertificateSource, Config, Credential, Loaded, Problem, Purpose, SecretSource, Severity};
 use crate::observe::printable;
+use crate::terminator;
 
 pub fn run(path: &Path) -> ExitCode {
     let loaded = load(path);
@@ -23,10 +24,11 @@ pub(super) fn load(path: &Path) -> Loaded {
 }
 
 pub(super) fn print_problems(path: &Path, problems: &[Problem], out: &mut impl Write) -> io::Result<()> {
-    problems.iter().try_for_each(|problem| {
+    for problem in problems {
         let severity = if problem.severity == Severity::Error { "error" } else { "warning" };
-        writeln!(out, "{severity}: {}: {}", path.display(), printable(&problem.to_string()))
-    })
+        writeln!(out, "{severity}: {}: {}", path.display(), printable(&problem.to_string()))?;
+    }
+    Ok(())
 }
 
 fn report(path: &Path, loaded: &Loaded, out: &mut impl Write) -> io::Result<()> {
@@ -56,6 +58,13 @@ fn faults_of_this_host(config: &Config) -> Vec<(String, String)> {
                 format!("cannot read {}: {cause}; it must be readable where the sidecar runs", file.display()),
             ));
         }
+    }
+    // Once every file can be read, what it holds is worth a look.
+    if faults.is_empty()
+        && let Some(Err(fault)) = config.terminator.as_ref().map(terminator::Settings::load)
+    {
+        let (key, cause) = fault.split_once(": ").unwrap_or(("terminator", &fault));
+        faults.push((key.to_owned(), cause.to_owned()));
     }
     if let Some(fault) = config.audit_path.as_deref().and_then(audit_fault) {
         faults.push(("audit.path".to_owned(), fault));
@@ -184,5 +193,8 @@ mod tests {
         );
         let out = file("audit.jsonl", &format!("tls: {{ca_file: '{dir}/ca.pem'}}"));
         assert!(out.contains("line 4: terminator.backends[0].tls.ca_file: cannot read"), "{out}");
+        std::fs::write(folder.path().join("ca.pem"), "no certificate").unwrap();
+        let out = file("audit.jsonl", &format!("tls: {{ca_file: '{dir}/ca.pem'}}"));
+        assert!(out.contains("line 4: terminator.backends[0].tls.ca_file: ") && out.ends_with("1 warning\n"), "{out}");
     }
 }

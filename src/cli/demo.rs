@@ -15,7 +15,7 @@ use tokio::net::TcpListener;
 
 use super::process::{self, Signals};
 use super::run::drain_and_stop;
-use super::{checked, environment};
+use super::source::{checked, environment};
 use crate::app::{App, Mode};
 use crate::config::{self, Config, HttpUrl, Purpose};
 use crate::net;

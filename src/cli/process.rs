@@ -1,6 +1,7 @@
 //! The runtime, the signals and the limits of the process.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use futures_util::StreamExt;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -42,8 +43,15 @@ pub fn make_room() -> Rlimit {
 
 /// A write past the limit on a file's size (`ulimit -f`) then fails as on a full disk, and does not kill the process.
 pub fn outlast_size_limits() {
-    // Unlike ignoring the signal, a handler is not passed on to a child. Only a signal that cannot be caught is refused.
-    let _ = signal_hook::flag::register(SIGXFSZ, Arc::default());
+    note_signal(SIGXFSZ);
+}
+
+/// From now on the signal only sets the flag. Unlike ignoring it, this is not passed on to a child.
+pub fn note_signal(signal: i32) -> Arc<AtomicBool> {
+    let flag = Arc::<AtomicBool>::default();
+    // Only a signal that cannot be caught is refused.
+    let _ = signal_hook::flag::register(signal, flag.clone());
+    flag
 }
 
 /// Closes our environment, memory and descriptors in `/proc` to a sandbox that runs as the same user.

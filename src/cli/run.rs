@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::process::ExitCode;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use futures_util::future::OptionFuture;
@@ -31,6 +32,8 @@ pub struct Options {
 
 pub fn run(options: Options) -> ExitCode {
     process::outlast_size_limits();
+    // A large file takes a while to load, and a SIGHUP meanwhile must not end the process.
+    let hung_up = process::note_signal(SIGHUP);
     // The watch starts first, so that no change falls between it and the load.
     let changes = options.watch.then(|| watch(&options.source.path)).transpose();
     let loaded = options.source.load();
@@ -38,7 +41,8 @@ pub fn run(options: Options) -> ExitCode {
     options.source.log_problems(&loaded);
     let Some(config) = loaded.into_config() else { return ExitCode::FAILURE };
     process::hide_from_sandboxes(&config);
-    let served = changes.and_then(|changes| process::block_on(config.threads, serve(config, &options, &logs, changes)));
+    let served = changes
+        .and_then(|changes| process::block_on(config.threads, serve(config, &options, &logs, changes, &hung_up)));
     served.flatten().unwrap_or_else(|reason| {
         tracing::error!(reason, "exiting");
         ExitCode::FAILURE
@@ -50,6 +54,7 @@ async fn serve(
     options: &Options,
     logs: &Logs,
     mut changes: Option<mpsc::Receiver<()>>,
+    hung_up: &AtomicBool,
 ) -> Result<ExitCode, String> {
     let open_files = process::make_room();
     let mut signals = Signals::catch()?;
@@ -59,6 +64,9 @@ async fn serve(
     let mut app = App::start(config, Mode::Sidecar)?;
     let start = |(program, args)| Child::start(program, args, &app.config(), open_files);
     let mut child = options.child.split_first().map(start).transpose()?;
+    if hung_up.load(Ordering::Relaxed) {
+        reloader.request(&app);
+    }
     loop {
         tokio::select! {
             signal = signals.next() => match (signal, &child) {

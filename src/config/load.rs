@@ -11,7 +11,7 @@ use serde::Deserialize;
 
 use super::conform::conform;
 use super::environment::{self, Env};
-use super::model::{Config, Logging};
+use super::model::{Config, Logging, Purpose};
 use super::nesting::Excess;
 use super::problem::{At, Origin, Origins, Problem, Report, Severity};
 use super::tree::Fault;
@@ -28,14 +28,6 @@ terminator:
   backends:
     - {name: default, url: 'http://localhost:61001', allow_methods: [GET, POST, PUT, DELETE]}
 ";
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Purpose {
-    /// Running the file, or asking about the process that runs it.
-    Run,
-    /// The `connect` command: it needs no surface, but it needs a gateway that it can dial.
-    Connect,
-}
 
 #[derive(Debug)]
 pub struct Loaded {
@@ -121,7 +113,10 @@ fn deserialize(text: &str, env: Env, root: &At) -> Option<raw::File> {
     if tree.more_documents {
         root.warn("only the first YAML document is read; remove the --- that ends it, or what follows");
     }
-    match conform(&tree.root, &SCHEMA, env, root) {
+    let fitted = conform(&tree.root, &SCHEMA, env, root);
+    // Each form of a large file takes megabytes, so only two are held at a time.
+    drop(tree);
+    match fitted {
         Some(fitted) => root.accept(raw::File::deserialize(fitted)),
         None => Some(raw::File::default()),
     }
@@ -150,6 +145,9 @@ fn syntax_remedy(text: &str, line: usize) -> String {
     let invisible = suspects.find_map(|(text, number)| {
         if text.split('#').next().is_some_and(encoding::has_legacy_bytes) {
             return Some(format!("line {number} is not UTF-8, so save the file as UTF-8"));
+        }
+        if text.trim_start_matches('\u{feff}').starts_with("```") {
+            return Some(format!("line {number} is a Markdown fence, so remove it and its twin"));
         }
         let blank = text.chars().find(|&letter| letter.is_whitespace() && letter != ' ')?;
         let name = if blank == '\t' { "a tab".to_owned() } else { format!("the blank U+{:04X}", u32::from(blank)) };

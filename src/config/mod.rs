@@ -19,7 +19,7 @@ mod variables;
 
 #[cfg(fuzzing)]
 pub use encoding::decode;
-pub use load::{Loaded, Purpose, dev_defaults, load, parse, read_bounded};
+pub use load::{Loaded, dev_defaults, load, parse, read_bounded};
 pub use model::*;
 pub use problem::{Problem, Severity};
 
@@ -27,7 +27,7 @@ pub use problem::{Problem, Severity};
 pub use crate::net::Endpoint;
 pub use crate::policy::{
     Backend, BackendKind, BackendTlsFiles, Destination, HeaderMode, HealthCheck, HostHeader, HttpBackend, HttpUrl,
-    OnBehalfOf, Principal, Protocol, Route, TunnelBackend, TunnelTarget, redact_url,
+    Protocol, Route, TunnelTarget, redact_url,
 };
 
 #[cfg(test)]

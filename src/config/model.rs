@@ -14,6 +14,15 @@ use crate::policy::{
 /// What `unlimited` means for a time. For a size it is `u64::MAX`.
 pub const UNLIMITED_TIME: Duration = Duration::from_secs(365 * 24 * 3600);
 
+/// What a file is read for.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Purpose {
+    /// Running the file, or asking about the process that runs it.
+    Run,
+    /// The `connect` command: it needs no surface, but it needs a gateway that it can dial.
+    Connect,
+}
+
 /// One immutable snapshot. A section that is absent or not enabled is `None`.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Config {

@@ -142,7 +142,7 @@ mod tests {
     use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
     use super::super::testing::{DENIED, admin_port, link_up, observer, request};
-    use super::super::{HttpEvent, LinkState};
+    use super::super::{HttpEvent, LinkState, Nodes};
     use super::*;
 
     /// The status, head and body of the answer to a request line.
@@ -178,7 +178,10 @@ mod tests {
     async fn the_status_shows_the_setup_and_no_secret() {
         let observer = observer();
         observer.set_link(link_up());
-        observer.nodes_with(Box::new(|| json!([{"identity": "sv::db::1", "state": "online"}])));
+        observer.nodes_with(Box::new(|| Nodes {
+            listed: vec![json!({"identity": "sv::db::1", "state": "online"})],
+            count: 1,
+        }));
         observer.http(&HttpEvent { failure: Some(DENIED), ..request() });
         let (_, _, body) = ask(&observer, "GET /status").await;
         let status: Value = serde_json::from_str(&body).unwrap();

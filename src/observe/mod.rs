@@ -27,3 +27,4 @@ pub use logs::Logs;
 pub use observer::Observer;
 #[cfg(fuzzing)]
 pub use record::trace_id;
+pub use status::Nodes;

@@ -38,7 +38,7 @@ pub struct Observer {
     pub(super) admin_lobby: Arc<Lobby>,
     state: Mutex<State>,
     levels: ArcSwap<Source<Levels>>,
-    nodes: ArcSwap<Source<serde_json::Value>>,
+    nodes: ArcSwap<Source<Nodes>>,
 }
 
 impl Observer {
@@ -54,7 +54,7 @@ impl Observer {
             admin_lobby: Lobby::new(Capacity { seats: MAX_ADMIN_CONNECTIONS, bytes: usize::MAX }),
             state: Mutex::default(),
             levels: ArcSwap::from_pointee(Box::new(Levels::default)),
-            nodes: ArcSwap::from_pointee(Box::new(serde_json::Value::default)),
+            nodes: ArcSwap::from_pointee(Box::new(Nodes::default)),
         })
     }
 
@@ -135,7 +135,7 @@ impl Observer {
         self.levels.store(Arc::new(levels));
     }
 
-    pub fn nodes_with(&self, nodes: Source<serde_json::Value>) {
+    pub fn nodes_with(&self, nodes: Source<Nodes>) {
         self.nodes.store(Arc::new(nodes));
     }
 
@@ -166,8 +166,7 @@ impl Observer {
 
     pub(super) fn status_text(&self, most_rows: usize) -> String {
         let snapshot = self.snapshot();
-        let listed = self.nodes.load()().as_array().cloned().unwrap_or_default();
-        let nodes = Nodes { count: listed.len(), listed };
+        let nodes = self.nodes.load()();
         printable_json(&Status::new(&snapshot, self.metrics.tunnels_open(), self.refusals.recent(), nodes, most_rows))
             + "\n"
     }

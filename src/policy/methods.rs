@@ -1,13 +1,15 @@
 //! Lists of HTTP methods.
 
+use std::sync::LazyLock;
+
 use super::rule_list::RuleList;
 
-const COMMON: [&str; 9] = ["GET", "POST", "PUT", "DELETE", "PATCH", "HEAD", "OPTIONS", "CONNECT", "TRACE"];
-/// Of WebDAV, caches and the like.
+const COMMON: [&str; 7] = ["GET", "POST", "PUT", "DELETE", "PATCH", "HEAD", "OPTIONS"];
+/// Of proxies, WebDAV, caches and the like.
 #[rustfmt::skip]
-const RARE: [&str; 20] = [
+const RARE: [&str; 22] = [
     "PROPFIND", "PROPPATCH", "MKCOL", "MKCALENDAR", "COPY", "MOVE", "LOCK", "UNLOCK", "REPORT", "SEARCH", "QUERY", "ACL",
-    "BIND", "UNBIND", "LINK", "UNLINK", "LIST", "MERGE", "PURGE", "BAN",
+    "CONNECT", "TRACE", "BIND", "UNBIND", "LINK", "UNLINK", "LIST", "MERGE", "PURGE", "BAN",
 ];
 
 /// Compared without case. `*` is any method.
@@ -19,6 +21,12 @@ impl MethodRules {
         let upper: Vec<_> = patterns.iter().map(|method| method.as_ref().to_ascii_uppercase()).collect();
         RuleList::strict(&upper, |method| method.parse().map_err(|_| "write one method, such as GET, or *".into()))
             .map(Self)
+    }
+
+    /// What a backend allows by default.
+    pub fn common() -> Self {
+        static SHARED: LazyLock<MethodRules> = LazyLock::new(|| MethodRules::new(&COMMON).expect("these are methods"));
+        SHARED.clone()
     }
 
     pub fn patterns(&self) -> &[String] {

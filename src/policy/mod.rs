@@ -24,7 +24,9 @@ pub use address::{HttpUrl, Protocol, TunnelTarget, redact_url};
 pub use backend::{
     Backend, BackendKind, BackendTlsFiles, HeaderMode, HealthCheck, HostHeader, HttpBackend, TunnelBackend,
 };
-pub use clean_path::{CleanPath, percent_decode};
+pub use clean_path::CleanPath;
+#[cfg(fuzzing)]
+pub use clean_path::percent_decode;
 pub use hidden::hidden_backends;
 pub use hints::HintRules;
 pub use host::HostPattern;
@@ -33,7 +35,7 @@ pub use methods::MethodRules;
 pub use path_rules::PathRules;
 pub use route::{Destination, OnBehalfOf, Principal, Route, Routed, check_captures, choose_route};
 pub use scopes::Scopes;
-pub use select::{Backends, Refusal, judge_http, select_http, select_tunnel};
+pub use select::{Backends, Refusal, judge_http};
 pub use spiffe::{SpiffeRule, spiffe_identities};
 pub use topics::{TopicRules, canonical_topic, valid_segment};
 

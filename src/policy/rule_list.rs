@@ -1,11 +1,13 @@
 //! What every kind of rule shares: compiled patterns that are compared and shown by their source text.
 
 use std::fmt;
+use std::sync::Arc;
 
+/// Clones share their memory.
 #[derive(Clone)]
 pub struct RuleList<Rule> {
-    patterns: Vec<String>,
-    rules: Vec<Rule>,
+    patterns: Arc<[String]>,
+    rules: Arc<[Rule]>,
 }
 
 impl<Rule> RuleList<Rule> {
@@ -34,13 +36,13 @@ impl<Rule> RuleList<Rule> {
     }
 }
 
-fn trimmed(patterns: &[impl AsRef<str>]) -> Vec<String> {
+fn trimmed(patterns: &[impl AsRef<str>]) -> Arc<[String]> {
     patterns.iter().map(|pattern| pattern.as_ref().trim_ascii().to_owned()).collect()
 }
 
 impl<Rule> Default for RuleList<Rule> {
     fn default() -> Self {
-        Self { patterns: Vec::new(), rules: Vec::new() }
+        Self { patterns: Arc::default(), rules: Arc::default() }
     }
 }
 

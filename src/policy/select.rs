@@ -219,26 +219,6 @@ impl fmt::Debug for Backends {
     }
 }
 
-pub fn select_http<'c>(
-    backends: &'c [Arc<Backend>],
-    backend_name: &str,
-    method: &str,
-    path: &CleanPath,
-) -> Result<(&'c Arc<Backend>, &'c HttpBackend), Failure> {
-    let admitting = |backend: &'c Arc<Backend>| Some((backend, judge_http(backend, backend_name, method, path).ok()?));
-    let refuse = || backends.iter().cloned().collect::<Backends>().refuse_http(backend_name, method, path);
-    backends.iter().find_map(admitting).ok_or_else(refuse)
-}
-
-pub fn select_tunnel<'c>(
-    backends: &'c Backends,
-    backend_name: &str,
-    protocol: Protocol,
-    hint: &str,
-) -> Result<(&'c Arc<Backend>, &'c TunnelBackend, TunnelTarget), Failure> {
-    backends.select_tunnel(backend_name, protocol, hint)
-}
-
 /// A reason has a limit, and the caller's text must leave room in it for the rule.
 fn shortened(text: &str) -> &str {
     &text[..text.floor_char_boundary(256)]

@@ -15,7 +15,6 @@ use crate::policy::{
     HttpUrl, MethodRules, PathRules, Protocol, TunnelBackend, TunnelTarget,
 };
 
-const DEFAULT_METHODS: [&str; 7] = ["GET", "POST", "PUT", "DELETE", "PATCH", "HEAD", "OPTIONS"];
 const KINDS: [(&str, Option<Protocol>); 4] =
     [("http", None), ("tcp", Some(Protocol::Tcp)), ("ws", Some(Protocol::Ws)), ("udp", Some(Protocol::Udp))];
 const HEADER_MODES: [(&str, HeaderMode); 3] =
@@ -136,7 +135,7 @@ fn http(raw: &raw::Backend, at: &At) -> Option<HttpBackend> {
     }
     let allow_methods = match &raw.allow_methods {
         Some(names) => unambiguous(&methods, names).and_then(|names| rules(&methods, names, MethodRules::new)),
-        None => methods.accept(MethodRules::new(&DEFAULT_METHODS)),
+        None => Some(MethodRules::common()),
     };
     for (index, name) in raw.allow_methods.iter().flatten().enumerate() {
         if let Some(meant) = MethodRules::misspelling(name) {

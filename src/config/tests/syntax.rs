@@ -206,6 +206,7 @@ fn broken_yaml_is_one_problem_with_its_line() {
     assert_error(&FILE.replace("1.10", "{{ name }}"), "line 7: ");
     assert_error(&FILE.replace("  insecure", "\tinsecure"), "line 4 has a tab");
     assert_error(&FILE.replace("address: ", "address:\u{a0}"), "line 3 has the blank U+00A0");
+    assert_error(&format!("```yaml\n{FILE}```"), "line 1 is a Markdown fence");
     assert_error("just text", "write a section");
 }
 

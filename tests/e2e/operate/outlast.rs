@@ -51,6 +51,23 @@ fn a_reload_that_hangs_holds_up_neither_traffic_nor_a_stop() {
     assert!(sidecar.wait_exit().success());
 }
 
+#[test]
+fn a_hangup_during_the_first_load_is_a_reload() {
+    let folder = Folder::new();
+    let path = folder.path("pipe.yaml");
+    mkfifoat(CWD, &path, Mode::RWXU).unwrap();
+    let sidecar = Sidecar::spawn(&folder, "", |command| {
+        command.arg("--config").arg(&path);
+    });
+    let mut pipe = File::options().write(true).open(&path).unwrap();
+    folder.write("pipe.yaml", all_in_one("new", ""));
+    sidecar.signal(Signal::HUP);
+    pipe.write_all(all_in_one("old", "").as_bytes()).unwrap();
+    drop(pipe);
+    sidecar.wait_log("config reloaded");
+    assert_eq!(served(&sidecar.ready()), "new");
+}
+
 #[cfg(target_os = "linux")]
 mod limits {
     use rustix::process::{Resource, Rlimit, getrlimit, prlimit};
