@@ -11,6 +11,11 @@ mod fleet;
 mod flow;
 #[cfg(fuzzing)]
 pub mod fuzzing;
+/// This target also runs as a seeded test.
+#[cfg(all(test, not(fuzzing)))]
+mod fuzzing {
+    mod gateway;
+}
 mod gateway;
 mod identity;
 mod initiator;

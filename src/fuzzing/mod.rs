@@ -2,12 +2,14 @@
 
 mod config;
 mod flow;
+mod gateway;
 mod policy;
 mod wire;
 
 pub use crate::relay::witness::{envelope as relay_envelope, http2_frames as relay_http2};
 pub use config::{address, config};
 pub use flow::flow;
+pub use gateway::gateway;
 pub use policy::{clean_path, patterns, redirect};
 pub use wire::{frame, header_block, records, traceparent};
 

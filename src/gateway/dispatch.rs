@@ -76,15 +76,7 @@ fn pause(queues: &mut Queues, sender: &Client, receiver: u64, now: Instant) -> O
 impl Transit<'_> {
     fn take(&mut self, frame: &Frame) -> Outcome {
         match frame.kind {
-            kind if kind.is_exchange() && !(1..=MAX_ID).contains(&frame.id().len()) => {
-                let reason = format!("a request_id or tunnel_id of 1 to {MAX_ID} bytes is required");
-                Outcome::Invalid(Frame::error("ERR_INVALID_MESSAGE", reason, ""))
-            }
-            Kind::HttpRequest | Kind::TunnelOpen => {
-                let opened = frame.check(Direction::Up).map_err(Failure::from).and_then(|()| self.open(frame));
-                opened.map_or_else(Outcome::Refused, Outcome::QueuedFor)
-            }
-            kind if kind.is_exchange() => self.pass_on(frame).map_or(Outcome::Done, Outcome::QueuedFor),
+            kind if kind.is_exchange() => self.take_of_exchange(frame),
             WITHDRAWAL => {
                 self.router.pools.set_standing(self.sender, Standing::Withdrawn);
                 self.router.queues.push_behind_all(self.sender.number, Frame::new(WITHDRAWAL, &()));
@@ -106,5 +98,18 @@ impl Transit<'_> {
                 Err(error) => Outcome::Invalid(error),
             },
         }
+    }
+
+    fn take_of_exchange(&mut self, frame: &Frame) -> Outcome {
+        let id = frame.id();
+        if id.is_empty() || id.len() > MAX_ID {
+            let reason = format!("a request_id or tunnel_id of 1 to {MAX_ID} bytes is required");
+            return Outcome::Invalid(Frame::error("ERR_INVALID_MESSAGE", reason, ""));
+        }
+        if !matches!(frame.kind, Kind::HttpRequest | Kind::TunnelOpen) {
+            return self.pass_on(id, frame).map_or(Outcome::Done, Outcome::QueuedFor);
+        }
+        let opened = frame.check(Direction::Up).map_err(Failure::from).and_then(|()| self.open(id, frame));
+        opened.map_or_else(Outcome::Refused, Outcome::QueuedFor)
     }
 }

@@ -49,11 +49,10 @@ pub struct Transit<'a> {
 
 impl Transit<'_> {
     /// Pins a checked request head or tunnel open, and queues it. Returns the client that it is queued for.
-    pub fn open(&mut self, frame: &Frame) -> Result<u64, Failure> {
-        let (sender, settings) = (self.sender, self.settings);
+    pub fn open(&mut self, id: &str, frame: &Frame) -> Result<u64, Failure> {
+        let Self { sender, settings, .. } = *self;
         let purpose = Use::of(frame.kind);
         let layout = if purpose == Use::Request { HEAD } else { OPEN };
-        let id = frame.id();
         if id.starts_with(WIRE_PREFIX) {
             let reason = format!("only the gateway's own ids start with {WIRE_PREFIX}");
             return Err(FailureKind::DecodeFailed.because(reason));
@@ -118,9 +117,8 @@ impl Transit<'_> {
     }
 
     /// Checks a later frame of a request or a tunnel, and queues it under the id that its receiver knows.
-    pub fn pass_on(&mut self, frame: &Frame) -> Option<u64> {
+    pub fn pass_on(&mut self, id: &str, frame: &Frame) -> Option<u64> {
         let purpose = Use::of(frame.kind);
-        let id = frame.id();
         let from_server = id.starts_with(WIRE_PREFIX);
         let pins = &self.router.pins;
         let number = if from_server {

@@ -40,7 +40,7 @@ impl Gateway {
     }
 
     async fn shake_hands(&self, line: &Line, connection: TcpStream, from: SocketAddr) -> Option<(Socket, Peer)> {
-        connection.readable().await.ok()?;
+        connection.peek(&mut [0]).await.ok()?;
         line.begin();
         match Box::pin(self.settings()?.gatekeeper.accept(connection, from)).await {
             Ok(accepted) => return Some(accepted),

@@ -21,6 +21,10 @@ impl Ranking {
 
     /// `None` if nobody holds a whole step.
     pub fn heaviest(&self) -> Option<u64> {
-        self.0.last().map(|(_, holder)| *holder)
+        self.heaviest_first().next()
+    }
+
+    pub fn heaviest_first(&self) -> impl Iterator<Item = u64> {
+        self.0.iter().rev().map(|(_, holder)| *holder)
     }
 }

@@ -1,5 +1,6 @@
 //! The relay: lets sandboxes that hold no credential use the link, as far as the operator allows.
 
+mod commons;
 mod judge;
 mod ledger;
 mod ops;
@@ -23,6 +24,7 @@ use std::sync::{Arc, Mutex};
 
 use tokio::time::Instant;
 
+use self::commons::Commons;
 use self::ops::Reply;
 use self::sandbox::Sandbox;
 pub use self::socket::UnixSocket;
@@ -49,18 +51,19 @@ const PUSHES: [u32; 6] = [
     down::TASK_HIBERNATED,
     down::TASK_EVENT,
 ];
+/// Inbound work goes to the idlest of at most this many sandboxes.
+const SAMPLE: usize = 64;
 /// The path is local, so it needs little.
 const STREAM_WINDOW: u32 = 512 << 10;
 
 pub struct Relay {
-    pub work: Work,
+    pub work: Arc<Work>,
     /// Frames that have been read and wait for the link.
     pub frames: Arc<Slots>,
     context: Context,
     /// Each from its init until it leaves.
     sandboxes: Mutex<BTreeMap<u64, Arc<Sandbox>>>,
-    /// What waits for sandboxes to read it. A ledger's lock is taken before this one.
-    queues: Mutex<Queues>,
+    commons: Arc<Commons>,
     server: Server,
     connections: Arc<Slots>,
     /// Streams that are being read, and those that are being written.
@@ -73,11 +76,13 @@ pub struct Relay {
 impl Relay {
     pub fn new(context: Context) -> Arc<Self> {
         let budget = &context.link.budget;
+        let work = Arc::<Work>::default();
+        let queues = Mutex::new(Queues::new(budget));
         Arc::new(Self {
-            work: Work::default(),
+            work: work.clone(),
             frames: Arc::default(),
             sandboxes: Mutex::default(),
-            queues: Mutex::new(Queues::new(budget)),
+            commons: Arc::new(Commons { context: context.clone(), work, queues }),
             server: Server::new(budget, STREAM_WINDOW),
             connections: Arc::default(),
             sessions: Arc::default(),
@@ -158,8 +163,19 @@ impl Relay {
         if !opening.is_stamped() {
             first = first.rewrite(&[STAMP], |_| {});
         }
-        let idlest = lock(&self.sandboxes).values().min_by_key(|sandbox| sandbox.load()).cloned();
-        idlest.ok_or_else(|| unavailable("no sandbox is attached to the relay"))?.serve(&first, rules)
+        self.idlest().ok_or_else(|| unavailable("no sandbox is attached to the relay"))?.serve(&first, rules)
+    }
+
+    /// Among a sample, if there are many.
+    fn idlest(&self) -> Option<Arc<Sandbox>> {
+        let sandboxes = lock(&self.sandboxes);
+        let start = if sandboxes.len() > SAMPLE {
+            fastrand::u64(*sandboxes.first_key_value()?.0..=*sandboxes.last_key_value()?.0)
+        } else {
+            0
+        };
+        let sample = sandboxes.range(start..).chain(sandboxes.range(..start)).take(SAMPLE);
+        sample.map(|(_, sandbox)| sandbox).min_by_key(|sandbox| sandbox.load()).cloned()
     }
 
     /// Takes a frame that belongs to no request or tunnel: a reply goes to its caller, and a push to every sandbox.
@@ -190,7 +206,7 @@ impl Relay {
         if sandboxes.is_empty() || frame.check(Direction::Down).is_err() {
             return;
         }
-        let mut queues = lock(&self.queues);
+        let mut queues = lock(&self.commons.queues);
         let lane = queues.lane_of(if frame.kind == Kind::Message { frame.text(SOURCE_TOPIC) } else { "" });
         let shared = queues.share(frame.detached());
         for sandbox in sandboxes {
@@ -206,7 +222,7 @@ impl Relay {
     /// No ledger may be locked.
     fn relieve(&self) {
         loop {
-            let Some(relief) = lock(&self.queues).relieve() else { return };
+            let Some(relief) = lock(&self.commons.queues).relieve() else { return };
             let (Relief::Dropped { receiver, .. } | Relief::CutOff { receiver, .. }) = relief;
             let Some(sandbox) = lock(&self.sandboxes).get(&receiver).cloned() else { continue };
             match relief {

@@ -81,7 +81,7 @@ impl Report {
     }
 
     pub fn ended(&self, observer: &Observer, sandbox: &str, failure: Option<&Failure>) {
-        let (request_bytes, response_bytes) = (self.request_bytes, self.response_bytes);
+        let Self { request_bytes, response_bytes, .. } = *self;
         let failure = failure.map(Failure::cause);
         self.tunnel_stage(observer, sandbox, TunnelStage::Closed { request_bytes, response_bytes, failure });
         if let Some(Subject::Request { method, path, traceparent, streamed, started }) = self.subject.as_deref() {

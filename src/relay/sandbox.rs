@@ -6,7 +6,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
-use super::Relay;
+use super::commons::Commons;
 use super::judge::judge;
 use super::ledger::Ledger;
 use super::ops::{Reply, id_field};
@@ -18,9 +18,7 @@ use crate::limits::{Slot, Slots, lock};
 use crate::link::{Lane, Link, Sink, cancel_frame};
 use crate::observe::Surface;
 use crate::wire::queues::{Loss, Parcel, Subject};
-use crate::wire::{
-    Direction, Frame, ID, Kind, Malformed, is_wrapped_open, reads_as_open, with_true_instance, wrap_open,
-};
+use crate::wire::{Direction, Frame, ID, Kind, is_wrapped_open, reads_as_open, with_true_instance, wrap_open};
 
 /// One sandbox may take this part of `limits.max_requests` and of `limits.max_tunnels`.
 const SHARE_OF_LIMITS: usize = 4;
@@ -34,7 +32,9 @@ pub struct Sandbox {
     pub lane: Arc<Lane>,
     /// It has left, or has been sent away.
     pub gone: CancellationToken,
-    relay: Arc<Relay>,
+    commons: Arc<Commons>,
+    /// Gets the queues back within their room, at the cost of whichever sandbox is furthest behind.
+    relieve: Box<dyn Fn() + Send + Sync>,
     ledger: Mutex<Ledger>,
     requests: Arc<Slots>,
     tunnels: Arc<Slots>,
@@ -46,13 +46,14 @@ pub fn caller_of(outer_id: &str) -> Option<u64> {
 }
 
 impl Sandbox {
-    pub fn new(relay: Arc<Relay>, number: u64) -> Arc<Self> {
+    pub fn new(commons: Arc<Commons>, number: u64, relieve: impl Fn() + Send + Sync + 'static) -> Arc<Self> {
         Arc::new(Self {
             number,
             name: format!("sandbox-{number}"),
             lane: Arc::default(),
             gone: CancellationToken::new(),
-            relay,
+            commons,
+            relieve: Box::new(relieve),
             ledger: Mutex::default(),
             requests: Arc::default(),
             tunnels: Arc::default(),
@@ -60,21 +61,25 @@ impl Sandbox {
     }
 
     fn link(&self) -> &Link {
-        &self.relay.context.link
+        &self.commons.context.link
     }
 
     pub fn load(&self) -> usize {
         self.requests.taken() + self.tunnels.taken()
     }
 
+    pub fn has_requests(&self) -> bool {
+        self.requests.taken() > 0
+    }
+
     /// Answers a frame of its own.
     pub fn answer(&self, frame: Frame) {
-        lock(&self.relay.queues).answer(self.number, frame);
+        lock(&self.commons.queues).answer(self.number, frame);
     }
 
     /// Queues a frame from `peer`. It is copied, so that it keeps none of the link's buffers alive.
     fn tell(&self, peer: &str, frame: &Frame, subject: Subject) {
-        let mut queues = lock(&self.relay.queues);
+        let mut queues = lock(&self.commons.queues);
         let lane = queues.lane_of(peer);
         queues.push(self.number, lane, Parcel::new(frame.detached(), subject), Instant::now());
     }
@@ -91,7 +96,7 @@ impl Sandbox {
             let last_word = match (subject, Reply::of(first.kind)) {
                 (Subject::Messages { .. }, _) => {
                     let reason = format!("{frames} messages were dropped: {}", failure.reason);
-                    lock(&self.relay.queues).push_behind_all(self.number, Frame::error("BACKPRESSURE", reason, ""));
+                    lock(&self.commons.queues).push_behind_all(self.number, Frame::error("BACKPRESSURE", reason, ""));
                     continue;
                 }
                 (_, Some(reply)) => failed_reply(reply, first.text(reply.id), &failure),
@@ -104,19 +109,23 @@ impl Sandbox {
             // It need not hear of the end of what it has not heard of.
             if first.kind != Kind::HttpRequest && !is_wrapped_open(first) {
                 let parcel = Parcel::new(last_word, Subject::Notice);
-                lock(&self.relay.queues).push(self.number, lane, parcel, Instant::now());
+                lock(&self.commons.queues).push(self.number, lane, parcel, Instant::now());
             }
         }
     }
 
     pub fn log_refusal(&self, failure: &Failure) {
-        self.relay.context.observer.refusal(Surface::Relay, &self.name, failure.cause());
+        self.commons.context.observer.refusal(Surface::Relay, &self.name, failure.cause());
     }
 
     pub fn refuse(&self, frame: Option<&Frame>, refusal: &Refusal) {
         self.log_refusal(&refusal.failure);
         match frame {
-            Some(frame) => refusal.answer(frame).for_each(|answer| self.answer(answer)),
+            Some(frame) => {
+                for answer in refusal.answer(frame) {
+                    self.answer(answer);
+                }
+            }
             None => self.answer(refusal.to_error("")),
         }
     }
@@ -124,7 +133,7 @@ impl Sandbox {
     /// Fails what it has open, and then ends its stream.
     pub fn dismiss(&self, failure: &Failure) {
         self.fail_all(failure);
-        lock(&self.relay.queues).close(self.number, Err(Status::unavailable(&failure.reason)));
+        lock(&self.commons.queues).close(self.number, Err(Status::unavailable(&failure.reason)));
         self.gone.cancel();
     }
 
@@ -206,7 +215,7 @@ impl Sandbox {
         if self.gone.is_cancelled() || ledger.outer_id(passage.class, id).is_some() {
             return Err(FailureKind::Unavailable.because("the sandbox cannot take it"));
         }
-        passage.slots.extend(self.relay.context.depths.serve(passage.report.depth));
+        passage.slots.extend(self.commons.context.depths.serve(passage.report.depth));
         self.admit(&mut passage)?;
         let delivered = if first.kind == Kind::TunnelOpen { wrap_open(first) } else { first.clone() };
         self.tell(&passage.report.peer, &delivered, passage.subject());
@@ -239,19 +248,19 @@ impl Sandbox {
             _ => {
                 let ended = self.end(&mut ledger, outer_id, outcome.as_ref().err());
                 if let Some(tunnel) = ended.filter(|passage| passage.class == Class::Tunnel && !passage.inbound) {
-                    drop(self.return_quota(frame, &tunnel.report.peer));
+                    self.return_quota(frame, &tunnel.report.peer);
                 }
             }
         }
     }
 
     /// The sandbox's own close would come for an id that is gone, so the relay sends the one that Aether counts.
-    fn return_quota(&self, close: &Frame, target: &str) -> Result<(), Malformed> {
-        let close = close.decode()?;
-        if self.link().must_answer(&close, target) {
+    fn return_quota(&self, close: &Frame, target: &str) {
+        if let Ok(close) = close.decode()
+            && self.link().must_answer(&close, target)
+        {
             self.link().send_close(Some(&self.lane), &close);
         }
-        Ok(())
     }
 
     /// Gives up on what has been quiet for too long.
@@ -274,7 +283,7 @@ impl Sandbox {
     }
 
     fn admit(&self, passage: &mut Passage) -> Result<(), Failure> {
-        let (context, work) = (&self.relay.context, &self.relay.work);
+        let Commons { context, work, .. } = &*self.commons;
         let limits = &context.config.load().limits;
         passage.slots.extend(if passage.class == Class::Tunnel {
             [share(&self.tunnels, limits.max_tunnels, "tunnels")?, work.admit_tunnel(context)?]
@@ -303,8 +312,8 @@ impl Sandbox {
         let passage = self.end(ledger, outer_id, Some(failure))?;
         match passage.class {
             Class::Call => {}
-            Class::Request if passage.inbound => drop(self.send(failure.to_response(outer_id))),
-            Class::Request => drop(self.send(cancel_frame(outer_id))),
+            Class::Request if passage.inbound => _ = self.send(failure.to_response(outer_id)),
+            Class::Request => _ = self.send(cancel_frame(outer_id)),
             Class::Tunnel => self.link().send_close(Some(&self.lane), &failure.to_resumable_close(outer_id)),
         }
         Some(passage)
@@ -313,7 +322,7 @@ impl Sandbox {
     fn end(&self, ledger: &mut Ledger, outer_id: &str, failure: Option<&Failure>) -> Option<Passage> {
         let passage = ledger.remove(outer_id)?;
         self.link().release(outer_id);
-        passage.report.ended(&self.relay.context.observer, &self.name, failure);
+        passage.report.ended(&self.commons.context.observer, &self.name, failure);
         Some(passage)
     }
 }
@@ -337,7 +346,7 @@ fn share(slots: &Arc<Slots>, limit: usize, what: &str) -> Result<Slot, Failure> 
 impl Sink for Sandbox {
     fn deliver(&self, frame: Frame) {
         self.receive(&frame, ID);
-        self.relay.relieve();
+        (self.relieve)();
     }
 
     fn link_down(&self, _: &Failure) {}

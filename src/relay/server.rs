@@ -30,7 +30,7 @@ struct Downward {
 
 impl Drop for Downward {
     fn drop(&mut self) {
-        lock(&self.relay.queues).remove(self.number);
+        lock(&self.relay.commons.queues).remove(self.number);
     }
 }
 
@@ -63,15 +63,17 @@ impl Relay {
         }
         let number = self.last_number.fetch_add(1, Relaxed) + 1;
         let messages = request.into_body();
-        lock(&self.queues).add(number, Some(messages.call().clone()));
+        lock(&self.commons.queues).add(number, Some(messages.call().clone()));
+        let relay = self.clone();
+        let sandbox = Sandbox::new(self.commons.clone(), number, move || relay.relieve());
         let written = CancellationToken::new();
         // A task of its own, so that what a sandbox sent just before it hung up is still forwarded.
-        tokio::spawn(Session::new(self.clone(), Sandbox::new(self.clone(), number), messages).run(written.clone()));
+        tokio::spawn(Session::new(self.clone(), sandbox, messages).run(written.clone()));
         let _slot = self.streams.take(usize::MAX);
         let downward = Downward { relay: self.clone(), number, _written: written.drop_guard(), _slot };
         let parcels = stream::poll_fn(move |cx| {
             let Downward { relay, number, .. } = &downward;
-            lock(&relay.queues).poll_next(*number, cx)
+            lock(&relay.commons.queues).poll_next(*number, cx)
         });
         grpc::respond(parcels.map_ok(|parcel| (Direction::Down, parcel.frame)))
     }

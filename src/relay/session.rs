@@ -59,7 +59,7 @@ impl Session {
         sandbox.depart();
         // Before the ending is told, so that a sandbox that dials again at once finds its place free.
         drop(self);
-        lock(&relay.queues).close(sandbox.number, ending);
+        lock(&relay.commons.queues).close(sandbox.number, ending);
         if timeout(LAST_READ, written.cancelled()).await.is_err() {
             call.cut();
         }
@@ -97,7 +97,7 @@ impl Session {
     }
 
     fn pause(&self) -> Option<Pause> {
-        lock(&self.relay.queues).pause_for_answers(self.sandbox.number, Instant::now())
+        lock(&self.relay.commons.queues).pause_for_answers(self.sandbox.number, Instant::now())
     }
 
     async fn next(&mut self) -> Result<Option<Bytes>, Status> {
@@ -125,7 +125,7 @@ impl Session {
         self.place = Some(self.relay.take_place()?);
         self.messages.admit();
         let ack = pb::ConnectionAck { session_id: self.sandbox.name.clone(), ..Default::default() };
-        lock(&self.relay.queues).push_behind_all(self.sandbox.number, Frame::new(Kind::Handshake, &ack));
+        lock(&self.relay.commons.queues).push_behind_all(self.sandbox.number, Frame::new(Kind::Handshake, &ack));
         lock(&self.relay.sandboxes).insert(self.sandbox.number, self.sandbox.clone());
         tracing::info!(sandbox = self.sandbox.name, "a sandbox joined the relay");
         // On another thread, the relay may have been turned off before the sandbox was listed.
@@ -145,7 +145,10 @@ impl Session {
             return sandbox.carry_on(frame, joined, &rules);
         }
         let judged = judge(frame, &rules, relay.context.depths.deepest())?;
-        let session = if has_waited { link.up_now() } else { link.up().await }.map_err(unavailable)?;
+        // While the link is handed over, a wait would also hold up the frames of the requests that it is waiting for.
+        let holds_up_a_hand_over = sandbox.has_requests() && link.session().is_some();
+        let session =
+            if has_waited || holds_up_a_hand_over { link.up_now() } else { link.up().await }.map_err(unavailable)?;
         sandbox.begin(&judged, rules)?;
         // On another thread, the link may have gone down before it could know of this frame.
         if !link.session().is_some_and(|current| Arc::ptr_eq(&current, &session)) {

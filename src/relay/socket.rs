@@ -56,7 +56,7 @@ impl UnixSocket {
 impl Drop for SocketFile {
     fn drop(&mut self) {
         if fs::symlink_metadata(&self.path).is_ok_and(|file| file.ino() == self.inode) {
-            drop(fs::remove_file(&self.path));
+            let _ = fs::remove_file(&self.path);
         }
     }
 }

@@ -20,6 +20,7 @@ use tonic::{Code, Status, Streaming};
 
 use super::batches::{Batches, Payload};
 use super::grpc::Reader;
+use super::oversized::WithoutOversized;
 use crate::limits::lock;
 use crate::net::Socket;
 
@@ -31,7 +32,7 @@ const STREAM_WINDOW: u32 = 16 << 20;
 const CONNECTION_WINDOW: u32 = 64 << 20;
 /// Small, because what waits here can no longer be overtaken by a more urgent frame.
 const SEND_BUFFER: usize = 128 << 10;
-/// Aether sends envelopes of up to this size.
+/// Aether sends envelopes of up to this size. A larger one is skipped.
 const MAX_FROM_GATEWAY: usize = 16 << 20;
 /// Aether refuses pings that are under 10 s apart.
 pub const PING_INTERVAL: Duration = Duration::from_secs(12);
@@ -142,7 +143,10 @@ impl Channel {
             None if head.status != StatusCode::OK => {
                 Err(Status::unavailable(format!("it answered with HTTP status {}, not with gRPC", head.status)))
             }
-            None => Ok(Streaming::new_response(Reader, body, StatusCode::OK, None, Some(MAX_FROM_GATEWAY))),
+            None => {
+                let body = WithoutOversized::new(body, MAX_FROM_GATEWAY);
+                Ok(Streaming::new_response(Reader, body, StatusCode::OK, None, Some(MAX_FROM_GATEWAY)))
+            }
         }
     }
 }

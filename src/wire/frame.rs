@@ -153,7 +153,9 @@ impl Frame {
     }
 
     fn split(kind: Kind, payload: Bytes, envelope_length: usize) -> Result<Self, Malformed> {
-        let (mut data, mut bulk_length, mut bulk_is_last) = (&[][..], 0, true);
+        let mut data = &[][..];
+        let mut bulk_length = 0;
+        let mut bulk_is_last = true;
         let is_bulk = |field: &Field| field.content.is_some() && Some(field.number) == kind.data_field();
         for field in fields(&payload) {
             let field = field?;

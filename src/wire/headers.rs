@@ -60,8 +60,11 @@ fn collect(headers: impl Iterator<Item = Result<Header, Malformed>>, expected: u
 /// The stock form. Repeats are joined, except that each `Set-Cookie` gets a spelling of its own.
 pub fn to_map<'a>(headers: impl IntoIterator<Item = (&'a HeaderName, &'a HeaderValue)>) -> Vec<MapEntry> {
     // All the entries share one allocation.
-    let (mut entries, mut text, mut headers) = (Vec::new(), BytesMut::new(), headers.into_iter().peekable());
-    let (mut previous, mut variant) = (None, 0);
+    let mut text = BytesMut::new();
+    let mut entries = Vec::new();
+    let mut headers = headers.into_iter().peekable();
+    let mut previous = None;
+    let mut variant = 0;
     while let Some((name, value)) = headers.next() {
         if previous.is_none() {
             text.reserve(512);
@@ -85,7 +88,8 @@ const COOKIE_SPELLINGS: usize = 1 << 9;
 
 /// `Content-Type` for variant 0; each bit of another variant flips the case of one letter.
 fn put_spelling(out: &mut BytesMut, name: &HeaderName, mut variant: usize) {
-    let (start, mut starts_word) = (out.len(), true);
+    let start = out.len();
+    let mut starts_word = true;
     out.put_slice(name.as_ref());
     for byte in &mut out[start..] {
         if byte.is_ascii_alphabetic() {

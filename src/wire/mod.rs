@@ -9,6 +9,7 @@ pub mod grpc;
 pub mod headers;
 mod instance;
 mod millis;
+mod oversized;
 pub mod queues;
 mod scan;
 pub mod server;

@@ -1,4 +1,6 @@
-//! Frames written field by field, for tests.
+//! Frames written field by field, for tests and for fuzzing.
+
+#![cfg_attr(not(test), allow(dead_code))]
 
 use super::{Frame, Kind, put_bytes, put_varint};
 

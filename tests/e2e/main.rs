@@ -6,6 +6,7 @@ mod authority;
 mod certificates;
 mod child;
 mod clients;
+mod edge;
 mod enrollment;
 mod faults;
 mod http;

@@ -31,6 +31,8 @@ const CHUNK: usize = 512 << 10;
 /// A receiver that takes no byte for this long has stopped reading.
 const STALL: Duration = Duration::from_secs(1);
 const LONGEST_DEAFNESS: Duration = Duration::from_secs(10);
+/// So many of the heaviest receivers are looked at for one that has stopped.
+const SUSPECTS: usize = 16;
 
 pub struct Queues {
     lanes: RandomState,
@@ -246,26 +248,51 @@ impl Queues {
     pub fn relieve(&mut self) -> Option<Relief> {
         let allowance = self.portion.allowance();
         if self.portion.used() <= allowance {
-            return None;
-        }
-        let droppable = self.heaviest(&self.by_droppable, Receiver::droppable);
-        let undroppable = self.heaviest(&self.by_undroppable, Receiver::undroppable);
-        if let Some((receiver, weight)) = undroppable
-            && droppable.is_none_or(|(_, droppable)| droppable < weight)
-        {
-            let is_far_over = self.portion.used() > allowance / 4 * 5;
-            if self.blocked_for(receiver) >= STALL || (is_far_over && droppable.is_none()) {
-                let reason = format!("it reads too slowly: {weight} bytes waited for it (limits.buffer_bytes)");
-                self.cut_off(receiver, Status::resource_exhausted(&reason));
-                return Some(Relief::CutOff { receiver, reason });
-            }
-            if !is_far_over {
+            if self.in_hand <= allowance / 2 {
                 return None;
             }
+            // Larger frames are being refused, which must not last for the sake of a receiver that has stopped.
+            let (deaf, _) = self.stalled(LONGEST_DEAFNESS).next()?;
+            return Some(self.give_up_on(deaf));
         }
-        let (receiver, _) = droppable?;
+        let droppable = self.heaviest(&self.by_droppable, Receiver::droppable);
+        let outweighs_the_droppable = |weight| droppable.is_none_or(|(_, droppable)| droppable < weight);
+        let is_in_the_way = |(_, receiver): &(u64, &Receiver)| {
+            outweighs_the_droppable(receiver.undroppable()) || self.in_hand - receiver.in_hand.weight > allowance / 2
+        };
+        let stalled = self.stalled(STALL).find(is_in_the_way).map(|(number, receiver)| (number, receiver.droppable()));
+        if let Some((number, own_droppable)) = stalled {
+            return if own_droppable > LIGHT { self.shed(number) } else { Some(self.give_up_on(number)) };
+        }
+        let undroppable = self.heaviest(&self.by_undroppable, Receiver::undroppable);
+        let is_far_over = self.portion.used() > allowance / 4 * 5;
+        // What is being written to a receiver that reads will soon have left.
+        if !is_far_over && undroppable.is_some_and(|(_, weight)| outweighs_the_droppable(weight)) {
+            return None;
+        }
+        match droppable {
+            Some((number, _)) => self.shed(number),
+            None => undroppable.map(|(number, _)| self.give_up_on(number)),
+        }
+    }
+
+    /// Among those that hold the most that cannot be dropped, the ones that have taken no byte for so long.
+    fn stalled(&self, for_how_long: Duration) -> impl Iterator<Item = (u64, &Receiver)> {
+        let heaviest = self.by_undroppable.heaviest_first().take(SUSPECTS);
+        let stalled = heaviest.filter(move |number| self.blocked_for(*number) >= for_how_long);
+        stalled.filter_map(|number| Some((number, self.receivers.get(&number)?)))
+    }
+
+    fn shed(&mut self, receiver: u64) -> Option<Relief> {
         let (lane, losses) = self.change(receiver, |receiver| receiver.queue.shed())??;
         Some(Relief::Dropped { receiver, lane, losses })
+    }
+
+    fn give_up_on(&mut self, receiver: u64) -> Relief {
+        let weight = self.receivers.get(&receiver).map_or(0, |receiver| receiver.droppable() + receiver.undroppable());
+        let reason = format!("it reads too slowly: {weight} bytes waited for it (limits.buffer_bytes)");
+        self.cut_off(receiver, Status::resource_exhausted(&reason));
+        Relief::CutOff { receiver, reason }
     }
 
     fn heaviest(&self, ranking: &Ranking, weigh: fn(&Receiver) -> usize) -> Option<(u64, usize)> {

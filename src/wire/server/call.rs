@@ -1,5 +1,6 @@
 //! What the reading and the writing half of one call share.
 
+use std::future::pending;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -7,7 +8,7 @@ use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::line::Line;
-use super::lobby::{TIME_TO_START, Visit};
+use super::visit::{TIME_TO_START, Visit};
 use crate::limits::lock;
 
 /// Lets a call that has had its time say so.
@@ -17,20 +18,19 @@ pub struct Call {
     pub line: Arc<Line>,
     /// When it must have become a session.
     pub deadline: Instant,
-    /// `None` once it is a session.
-    visit: Mutex<Option<Visit>>,
+    /// Over once it is a session.
+    pub(super) visit: Visit,
     cut: CancellationToken,
     blocked_since: Mutex<Option<Instant>>,
 }
 
 impl Call {
     pub(super) fn new(line: &Arc<Line>) -> Arc<Self> {
-        let cut = CancellationToken::new();
         Arc::new(Self {
             line: line.clone(),
             deadline: Instant::now() + TIME_TO_START,
-            visit: Mutex::new(Some(line.lobby().enter(&cut))),
-            cut,
+            visit: Visit::begin(line.lobby()),
+            cut: CancellationToken::new(),
             blocked_since: Mutex::default(),
         })
     }
@@ -49,21 +49,17 @@ impl Call {
         *lock(&self.blocked_since) = is_blocked.then(Instant::now);
     }
 
-    pub(super) fn leave_lobby(&self) {
-        *lock(&self.visit) = None;
-    }
-
-    /// It holds so many more bytes without being a session.
-    pub(super) fn weigh(&self, bytes: usize) {
-        if let Some(visit) = &*lock(&self.visit) {
-            visit.add(bytes);
-        }
-    }
-
     pub(super) async fn must_end(&self) {
-        self.cut.run_until_cancelled(sleep_until(self.deadline + LAST_WORDS)).await;
-        if lock(&self.visit).is_none() {
-            self.cut.cancelled().await;
+        let overstayed = async {
+            sleep_until(self.deadline + LAST_WORDS).await;
+            if self.visit.is_over() {
+                pending().await
+            }
+        };
+        tokio::select! {
+            () = self.cut.cancelled() => {}
+            () = self.visit.crowded_out() => {}
+            () = overstayed => {}
         }
     }
 }

@@ -10,10 +10,9 @@ use std::time::Duration;
 use h2::{Ping, PingPong};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout_at};
-use tokio_util::sync::CancellationToken;
 
-use super::lobby::{Lobby, TIME_TO_START, Visit};
-use crate::limits::{Claim, Portion, Slot, Slots, lock};
+use super::visit::{TIME_TO_START, Visit};
+use crate::limits::{Claim, Lobby, Portion, Slot, Slots, lock};
 
 /// What h2 keeps for a frame besides its payload.
 pub const FRAME_COST: usize = 256;
@@ -47,7 +46,7 @@ pub struct Line {
     unread_by_all: Portion,
     admitted_lines: Arc<Slots>,
     sessions: watch::Sender<usize>,
-    crowded_out: CancellationToken,
+    visit: Visit,
     wants_ping: Notify,
     state: Mutex<State>,
 }
@@ -67,19 +66,18 @@ struct State {
 }
 
 enum Standing {
-    Visiting { visit: Visit, since: Instant },
+    Visiting { since: Instant },
     Admitted { _place: Option<Slot> },
 }
 
 /// Counts as a session of its connection until it is dropped.
-pub struct Seat(Arc<Line>);
+pub struct Admitted(Arc<Line>);
 
 impl Line {
     pub(super) fn new(lobby: &Arc<Lobby>, unread_by_all: &Portion, admitted_lines: &Arc<Slots>) -> Arc<Self> {
-        let crowded_out = CancellationToken::new();
         let now = Instant::now();
         let state = State {
-            standing: Standing::Visiting { visit: lobby.enter(&crowded_out), since: now },
+            standing: Standing::Visiting { since: now },
             sent_as_stranger: Some(0),
             last_heard: now,
             behind: 0,
@@ -92,7 +90,7 @@ impl Line {
             unread_by_all: unread_by_all.clone(),
             admitted_lines: admitted_lines.clone(),
             sessions: watch::Sender::new(0),
-            crowded_out,
+            visit: Visit::begin(lobby),
             wants_ping: Notify::new(),
             state: Mutex::new(state),
         })
@@ -100,9 +98,7 @@ impl Line {
 
     /// Call it before the connection gets any buffers.
     pub fn begin(&self) {
-        if let Standing::Visiting { visit, .. } = &lock(&self.state).standing {
-            visit.add(BUFFERS);
-        }
+        self.visit.add(BUFFERS);
     }
 
     /// Runs `work`, unless the connection has to go first.
@@ -131,12 +127,13 @@ impl Line {
         &self.lobby
     }
 
-    pub(super) fn seat(self: &Arc<Self>) -> Seat {
+    pub(super) fn admit(self: &Arc<Self>) -> Admitted {
         let mut state = lock(&self.state);
         state.standing = Standing::Admitted { _place: self.admitted_lines.take(usize::MAX) };
         state.sent_as_stranger = None;
         self.sessions.send_modify(|sessions| *sessions += 1);
-        Seat(self.clone())
+        self.visit.end();
+        Admitted(self.clone())
     }
 
     pub(super) async fn admitted(&self) {
@@ -148,7 +145,7 @@ impl Line {
             let mut sessions = self.sessions.subscribe();
             loop {
                 let visiting_since = match lock(&self.state).standing {
-                    Standing::Visiting { since, .. } => Some(since),
+                    Standing::Visiting { since } => Some(since),
                     Standing::Admitted { .. } => None,
                 };
                 match visiting_since {
@@ -158,7 +155,10 @@ impl Line {
                 }
             }
         };
-        self.crowded_out.run_until_cancelled(overstayed).await.map_or(Closing::Crowded, |()| Closing::NoSession)
+        tokio::select! {
+        () = overstayed => Closing::NoSession,
+        () = self.visit.crowded_out() => Closing::Crowded,
+        }
     }
 
     /// Pings whenever the peer has been quiet, and returns if it then says nothing at all.
@@ -207,12 +207,12 @@ impl Line {
             state.unread.add(weight);
             state.unread_frames += frames;
         }
-        if let State { sent_as_stranger: Some(sent), standing: Standing::Visiting { visit, .. }, .. } = &mut *state {
+        if let Some(sent) = &mut state.sent_as_stranger {
             *sent += weight;
             if *sent > MOST_FROM_A_STRANGER {
                 return Err(io::Error::other("it sent too much without starting a session"));
             }
-            visit.add(weight);
+            self.visit.add(weight);
         }
         Ok(())
     }
@@ -250,15 +250,14 @@ impl State {
     }
 }
 
-impl Drop for Seat {
+impl Drop for Admitted {
     fn drop(&mut self) {
         let line = &self.0;
         let mut state = lock(&line.state);
         line.sessions.send_modify(|sessions| *sessions -= 1);
         if !line.has_sessions() {
-            let visit = line.lobby.enter(&line.crowded_out);
-            visit.add(BUFFERS);
-            state.standing = Standing::Visiting { visit, since: Instant::now() };
+            line.visit.add(BUFFERS);
+            state.standing = Standing::Visiting { since: Instant::now() };
         }
     }
 }

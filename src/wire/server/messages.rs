@@ -11,9 +11,9 @@ use tokio::time::{Instant, timeout_at};
 use tonic::Status;
 
 use super::call::Call;
-use super::line::Seat;
-use super::lobby::TIME_TO_START;
+use super::line::Admitted;
 use super::reservations::{Reassembly, Reservation};
+use super::visit::TIME_TO_START;
 use crate::wire::MAX_ENVELOPE;
 use crate::wire::batches::PREFIX;
 use crate::wire::grpc::not_compressed_here;
@@ -30,7 +30,7 @@ pub struct Messages {
     call: Arc<Call>,
     reassembly: Reassembly,
     /// `None` until the call is admitted as a session.
-    seat: Option<Seat>,
+    admitted: Option<Admitted>,
     /// What is left of the frame that came last.
     arrived: Bytes,
     /// It has not found h2 empty since it last took from it.
@@ -46,7 +46,7 @@ impl Messages {
             body,
             call: call.clone(),
             reassembly: reassembly.clone(),
-            seat: None,
+            admitted: None,
             arrived: Bytes::new(),
             is_behind: true,
             reservation: None,
@@ -59,8 +59,8 @@ impl Messages {
 
     /// Makes the call a session, with no deadline, a wide window and messages of any allowed size.
     pub fn admit(&mut self) {
-        self.seat = Some(self.call.line.seat());
-        self.call.leave_lobby();
+        self.admitted = Some(self.call.line.admit());
+        self.call.visit.end();
     }
 
     /// The next message. It stays charged until [`Self::release`], or until the next is asked for.
@@ -68,7 +68,7 @@ impl Messages {
     /// The call must end after an error, or if this is cancelled.
     pub async fn next(&mut self) -> Result<Option<Bytes>, Status> {
         self.release();
-        if self.seat.is_some() {
+        if self.admitted.is_some() {
             return self.read(MAX_ENVELOPE).await;
         }
         let late = |_| Status::deadline_exceeded(format!("no first message within {} s", TIME_TO_START.as_secs()));
@@ -110,7 +110,7 @@ impl Messages {
         if length > most {
             return Err(Status::resource_exhausted(format!("a message of {length} bytes is over the limit of {most}")));
         }
-        if self.seat.is_some() && length > SMALL {
+        if self.admitted.is_some() && length > SMALL {
             self.reservation = self.reassembly.reserve(length).await;
         }
         self.collect(length).await.map(Some)
@@ -118,13 +118,13 @@ impl Messages {
 
     async fn collect(&mut self, length: usize) -> Result<Bytes, Status> {
         // Saying a length costs a stranger nothing, so it gets only the memory that it fills.
-        let mut message = Vec::with_capacity(if self.seat.is_some() { length } else { 0 });
+        let mut message = Vec::with_capacity(if self.admitted.is_some() { length } else { 0 });
         let mut due = self.reservation.as_ref().map(|reservation| Instant::now() + reservation.patience());
         loop {
             let piece = self.arrived.split_to(self.arrived.len().min(length - message.len()));
             message.extend_from_slice(&piece);
-            if self.seat.is_none() {
-                self.call.weigh(2 * piece.len());
+            if self.admitted.is_none() {
+                self.call.visit.add(2 * piece.len());
             }
             if message.len() == length {
                 return Ok(message.into());

@@ -5,10 +5,10 @@
 mod call;
 mod intake;
 mod line;
-mod lobby;
 mod messages;
 mod reply;
 mod reservations;
+mod visit;
 
 use std::future::poll_fn;
 use std::pin::pin;
@@ -24,10 +24,9 @@ use tonic::body::Body;
 pub use self::call::Call;
 use self::intake::Intake;
 pub use self::line::{Closing, Line};
-use self::lobby::Lobby;
 pub use self::messages::Messages;
 use self::reservations::Reassembly;
-use crate::limits::{Budget, Portion, Slots};
+use crate::limits::{Budget, Lobby, Portion, Slots};
 use crate::net::Io;
 
 const MAX_CALLS: u32 = 64;
@@ -67,7 +66,7 @@ impl Server {
         Self {
             budget: budget.clone(),
             stream_window,
-            lobby: Lobby::new(budget),
+            lobby: Lobby::new(visit::capacity(budget)),
             unread: Portion::new(budget, 3, 0),
             reassembly: Reassembly::new(budget),
             large_buffers: Arc::default(),
@@ -77,6 +76,7 @@ impl Server {
 
     /// Takes note of a new connection. Its time to start a session runs from now.
     pub fn arrive(&self) -> Arc<Line> {
+        self.lobby.resize(visit::capacity(&self.budget));
         Line::new(&self.lobby, &self.unread, &self.admitted)
     }
 
