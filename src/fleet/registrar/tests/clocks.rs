@@ -6,6 +6,8 @@ use super::*;
 
 const YEAR: Duration = DAY.saturating_mul(365);
 
+type Step = fn(&Desk, Duration);
+
 #[tokio::test(start_paused = true)]
 async fn an_expired_certificate_is_good_for_renewing_and_for_nothing_else() {
     let (desk, own) = (Desk::new(), key());
@@ -58,7 +60,7 @@ async fn no_step_of_the_clock_ends_a_session_that_keeps_renewing() {
     let (desk, own) = (Desk::new(), key());
     let connection = desk.enroll(&own);
     desk.admit(&connection).unwrap();
-    let steps: [(fn(&Desk, Duration), _); 4] = [
+    let steps: [(Step, _); 4] = [
         (Desk::step_clock_back, TTL / 6),
         (Desk::step_clock_back, YEAR * 50),
         (Desk::step_clock_forward, YEAR * 100),
