@@ -20,7 +20,7 @@ use crate::observe::{Parties, Surface, TunnelEvent, TunnelStage};
 use crate::wire::pb::{self, tunnel_open};
 
 /// A tunnel's task and socket.
-const TASK_COST: usize = 3 << 10;
+const TASK_COST: usize = 4 << 10;
 
 struct Tunnel {
     shared: Arc<Shared>,
