@@ -15,8 +15,8 @@ use crate::net::Socket;
 use crate::terminator::tab::cost_of;
 use crate::terminator::upload::Upload;
 
-/// hyper's task and channels, and the pages that its two buffers start on.
-const BASE_COST: usize = 4 << 10;
+/// hyper allocates 8 KiB each for reading, writing and its queue of requests. This much of that is resident at first.
+const BASE_COST: usize = 11 << 10;
 
 pub struct Http1 {
     sender: http1::SendRequest<Upload>,
