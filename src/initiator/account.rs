@@ -174,15 +174,20 @@ impl Account {
 
     /// Ends the client's work, for the sake of another's.
     pub fn oust(&self, failure: Failure) {
-        let mut state = lock(&self.state);
-        if let Payer::Exchange(stream) = &state.payer {
-            let stream = stream.clone();
-            drop(state);
-            stream.evict(failure);
-        } else {
-            state.ousted = Some(failure);
-            self.seat.wake();
+        let exchange = match &lock(&self.state).payer {
+            Payer::Exchange(stream) => Some(stream.clone()),
+            _ => None,
+        };
+        match exchange {
+            Some(stream) => stream.evict(failure),
+            None => self.ask_to_leave(failure),
         }
+    }
+
+    /// The same, but it is left to the account's owner to end the exchange.
+    pub fn ask_to_leave(&self, why: Failure) {
+        lock(&self.state).ousted = Some(why);
+        self.seat.wake();
     }
 
     /// Only one task may ask.

@@ -16,7 +16,7 @@ const MOST_WAITING: usize = 8192;
 /// What the lobby may keep under the smallest of budgets.
 const LEAST_LOBBY_BYTES: usize = 4 << 20;
 /// What a tunnel or a UDP flow keeps besides its data: a task, a socket or a queue, and an exchange.
-pub const TUNNEL_BYTES: usize = 4 << 10;
+pub const TUNNEL_BYTES: usize = 8 << 10;
 /// Aether allows a workspace 256 tunnels of all kinds.
 const MOST_FLOWS_ON_AETHER: usize = 128;
 
@@ -68,7 +68,7 @@ impl Admission {
         self.check_room(to)?;
         let taken = self.requests.take(party(to), limit, account.clone());
         let taken = taken.ok_or_else(|| limit_reached(limit, "requests"))?;
-        Ok(admitted(taken, &work.requests, || made_way(limit, "requests")))
+        Ok(admitted(taken, &work.requests, |other| other.oust(made_way(limit, "requests"))))
     }
 
     pub fn tunnel(&self, work: &Work, to: &Destination, account: &Arc<Account>) -> Result<Admitted, Failure> {
@@ -76,7 +76,7 @@ impl Admission {
         self.check_room(to)?;
         let taken = self.tunnels.take(party(to), limit, account.clone());
         let taken = taken.ok_or_else(|| limit_reached(limit, "tunnels"))?;
-        Ok(admitted(taken, &work.tunnels, || made_way(limit, "tunnels")))
+        Ok(admitted(taken, &work.tunnels, |other| other.oust(made_way(limit, "tunnels"))))
     }
 
     pub fn flow(&self, work: &Work, to: &Destination, account: &Arc<Account>) -> Result<Admitted, Failure> {
@@ -84,8 +84,9 @@ impl Admission {
         let limit = self.most_flows();
         let taken = self.flows.take_or_replace(party(to), limit, account.clone());
         let taken = taken.ok_or_else(|| limit_reached(limit, "tunnels"))?;
-        // It is how most flows end, so it is not reported as a failure.
-        Ok(admitted(taken, &work.tunnels, || FailureKind::Cancelled.because("the flow made way for a newer one")))
+        Ok(admitted(taken, &work.tunnels, |other| {
+            other.ask_to_leave(FailureKind::Cancelled.because("the flow made way for a newer one"));
+        }))
     }
 
     fn check_room(&self, to: &Destination) -> Result<(), Failure> {
@@ -112,14 +113,13 @@ fn party(to: &Destination) -> Party {
     Party::new(caller, backend)
 }
 
-/// `why` is told to whoever has made way.
 fn admitted(
     (place, displaced): (Place<Arc<Account>>, Option<Arc<Account>>),
     running: &Arc<Slots>,
-    why: impl FnOnce() -> Failure,
+    displace: impl FnOnce(&Account),
 ) -> Admitted {
     if let Some(displaced) = displaced {
-        displaced.oust(why());
+        displace(&displaced);
     }
     Admitted { place, _slot: running.take(usize::MAX) }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use http::request::Parts;
-use http::{HeaderValue, Method, StatusCode, Uri};
+use http::{Method, StatusCode};
 use tokio::time::Instant;
 
 use super::account::{Account, Held};
@@ -15,15 +15,16 @@ use crate::failure::Failure;
 use crate::link::Stream;
 use crate::observe::HttpEvent;
 
-/// What a request keeps besides its head and its data: its futures, this record and an exchange.
-const REQUEST_BYTES: usize = 4 << 10;
+/// What a request keeps until its response head, besides its own head and data: its futures, and an exchange.
+const REQUEST_BYTES: usize = 6 << 10;
 
 /// Follows a request to its end, and reports it when dropped, however that comes about.
 pub struct Record {
     pub initiator: Arc<Initiator>,
     method: Method,
-    uri: Uri,
-    traceparent: Option<HeaderValue>,
+    /// Copies, as the head's own would keep the buffer that it was read into.
+    path: Box<str>,
+    traceparent: Vec<u8>,
     pub started: Instant,
     pub destination: Destination,
     pub stream: Option<Arc<Stream>>,
@@ -40,8 +41,8 @@ impl Record {
         Box::new(Self {
             initiator,
             method: request.method.clone(),
-            uri: request.uri.clone(),
-            traceparent: request.headers.get("traceparent").cloned(),
+            path: request.uri.path().into(),
+            traceparent: request.headers.get("traceparent").map(|value| value.as_bytes().into()).unwrap_or_default(),
             started: Instant::now(),
             destination: Default::default(),
             stream: None,
@@ -51,6 +52,11 @@ impl Record {
             admitted: None,
             held: account.hold(REQUEST_BYTES + head::weight(request)),
         })
+    }
+
+    /// The request's head has been let go, and `bytes` are kept for the rest of its response.
+    pub fn keep_only(&mut self, bytes: usize) {
+        self.held.set(bytes + self.path.len() + self.traceparent.len());
     }
 
     pub fn account(&self) -> &Arc<Account> {
@@ -70,8 +76,8 @@ impl Drop for Record {
         context.observer.http(&HttpEvent {
             parties: super::destination::parties(session.as_deref(), &self.destination),
             method: self.method.as_str(),
-            path: self.uri.path(),
-            traceparent: self.traceparent.as_ref().map_or(&[], HeaderValue::as_bytes),
+            path: &self.path,
+            traceparent: &self.traceparent,
             status: self.status.map(|status| status.as_u16()),
             request_bytes,
             response_bytes,

@@ -9,17 +9,21 @@ use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, Version, header
 use hyper::upgrade::OnUpgrade;
 use tokio::time::{Instant, timeout};
 
-use super::grpc;
+use super::admission::TUNNEL_BYTES;
 use super::record::Record;
 use super::refusal::Refusal;
 use super::reply::{Cut, Download, Reply};
 use super::tunnel::carry_upgraded;
+use super::{grpc, head};
 use crate::failure::{Failure, FailureKind};
 use crate::link::Stream;
 use crate::link::body::StreamBody;
 use crate::net::ResetSwitch;
 use crate::policy::headers::{self as rules, end_to_end};
 use crate::wire::{headers, pb};
+
+/// What a streamed response keeps besides its head and its data.
+const DOWNLOAD_BYTES: usize = 3 << 10;
 
 /// How long a request's bodies may take.
 #[derive(Clone, Copy)]
@@ -87,6 +91,7 @@ impl Answer {
             let reset = reset.clone();
             tokio::spawn(async move {
                 record.streamed = true;
+                record.keep_only(TUNNEL_BYTES);
                 record.outcome = Some(carry_upgraded(&stream, upgrade, record.account(), &reset, Some(idle)).await);
             });
             Reply::Whole(None)
@@ -110,6 +115,7 @@ impl Answer {
                 Cut::Short
             };
             record.streamed = length.is_none();
+            record.keep_only(DOWNLOAD_BYTES + head::fields_weight(&headers));
             let body = StreamBody::new(stream.clone(), length, u64::MAX, |_| true);
             Reply::Streamed(Box::new(Download { body, stream, record, idle, deadline, timer: None, cut }))
         };

@@ -18,6 +18,8 @@ pub struct Initiator {
     pub(super) replicas: Replicas,
     /// The open connections of the HTTP port.
     pub(super) connections: Arc<Slots>,
+    /// What hyper's buffers have grown by, over all HTTP/1 connections.
+    pub(super) grown_buffers: Arc<Budget>,
     /// No HTTP/2 connection is read while this is used up by streams whose task has not run yet.
     pub(super) unstarted_streams: Arc<Budget>,
     pub(super) closing: CancellationToken,
@@ -31,6 +33,7 @@ impl Initiator {
             context,
             replicas: Replicas::default(),
             connections: Arc::default(),
+            grown_buffers: Budget::new(usize::MAX),
             unstarted_streams: Budget::new(UNSTARTED_BYTES),
             closing: CancellationToken::new(),
         })

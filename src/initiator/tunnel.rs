@@ -235,7 +235,7 @@ pub async fn carry_upgraded(
 ) -> Result<(), Failure> {
     let mut client = TokioIo::new(upgrade.await.map_err(|_| account.why_gone())?);
     // hyper has let go of its buffers.
-    account.set_buffers(TUNNEL_BYTES);
+    account.set_buffers(0);
     reset.set(true);
     account.unless_ousted(pump(stream, &mut client, idle)).await??;
     reset.set(false);

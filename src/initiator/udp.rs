@@ -11,7 +11,7 @@ use tokio::sync::mpsc;
 use super::surface::Initiator;
 use super::tunnel::{Far, Tunnel};
 use crate::config::Forward;
-use crate::failure::Failure;
+use crate::failure::{Failure, FailureKind};
 use crate::flow::Segment;
 use crate::limits::{Charge, Slot, Slots};
 use crate::link::datagrams_idled;
@@ -71,7 +71,11 @@ impl Initiator {
             return;
         };
         drop(opening);
-        let outcome = tunnel.unless_ousted(flow.carry(&tunnel)).await;
+        let outcome = match tunnel.unless_ousted(flow.carry(&tunnel)).await {
+            // Making way for a newer flow is how most of them end.
+            Err(failure) if failure.kind == FailureKind::Cancelled => Ok(()),
+            outcome => outcome,
+        };
         let _ = tunnel.stream.end(outcome);
     }
 }

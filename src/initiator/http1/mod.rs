@@ -62,7 +62,7 @@ pub async fn serve(
     first_head_by: Instant,
 ) -> Result<Option<Preface>, String> {
     let progress = Arc::<Progress>::default();
-    let socket = ClientSocket::new(socket, &client.account, &initiator.context.link.budget, &progress);
+    let socket = ClientSocket::new(socket, initiator, &client.account, &progress);
     let service = service_fn(|request| Box::pin(answer(initiator, client, &progress, request)));
     let mut connection = SERVER.serve_connection(TokioIo::new(socket), service).with_upgrades();
     let served = async {

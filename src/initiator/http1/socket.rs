@@ -10,35 +10,45 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use super::half_close::EndOfInput;
 use super::progress::{Phase, Progress};
 use crate::initiator::account::Account;
-use crate::limits::Budget;
+use crate::initiator::surface::Initiator;
+use crate::limits::Charge;
 use crate::net::Resettable;
 
 /// What a connection keeps with hyper's buffers at their first size.
-const CONNECTION_BYTES: usize = 16 << 10;
+const CONNECTION_BYTES: usize = 20 << 10;
 const FIRST_BUFFER: usize = 8 << 10;
+const MEDIUM_BUFFER: usize = 32 << 10;
+/// A body can keep this many buffers at once: one being read into, one on its way to us, and one being sent.
+const BUFFERS_IN_USE: usize = 3;
 
 pub struct ClientSocket {
     socket: Resettable,
     account: Arc<Account>,
-    budget: Arc<Budget>,
+    initiator: Arc<Initiator>,
     progress: Arc<Progress>,
-    /// The most room that hyper has offered for one read. Its buffer is up to twice that, and does not shrink.
+    /// The most room that hyper has offered for one read. An idle connection keeps that.
     largest_offer: usize,
-    counted: usize,
+    growth: Charge,
     /// hyper has nothing left to write.
     is_flushed: bool,
     end_of_input: Option<EndOfInput>,
 }
 
 impl ClientSocket {
-    pub fn new(socket: Resettable, account: &Arc<Account>, budget: &Arc<Budget>, progress: &Arc<Progress>) -> Self {
+    pub fn new(
+        socket: Resettable,
+        initiator: &Arc<Initiator>,
+        account: &Arc<Account>,
+        progress: &Arc<Progress>,
+    ) -> Self {
+        account.set_buffers(CONNECTION_BYTES);
         Self {
             socket,
             account: account.clone(),
-            budget: budget.clone(),
+            initiator: initiator.clone(),
             progress: progress.clone(),
             largest_offer: FIRST_BUFFER,
-            counted: 0,
+            growth: initiator.grown_buffers.charge(0),
             is_flushed: true,
             end_of_input: None,
         }
@@ -51,16 +61,28 @@ impl ClientSocket {
     fn count_buffers(&mut self, offer: usize) {
         self.largest_offer = self.largest_offer.max(offer);
         let grown_for_heads = self.progress.largest_response_head().saturating_sub(FIRST_BUFFER);
-        let bytes = CONNECTION_BYTES + 2 * (self.largest_offer - FIRST_BUFFER) + grown_for_heads;
-        if bytes != self.counted {
-            self.counted = bytes;
-            self.account.set_buffers(bytes);
+        let growth = BUFFERS_IN_USE * (self.largest_offer - FIRST_BUFFER) + grown_for_heads;
+        if growth != self.growth.bytes() {
+            self.growth.set(growth);
+            self.account.set_buffers(CONNECTION_BYTES + growth);
         }
     }
 
-    /// hyper's buffer grows with the reads, so they shrink as the budget fills.
+    /// hyper doubles its buffer whenever a read fills it. Only so many connections may have large ones.
+    fn largest_read(&self) -> usize {
+        let budget = &self.initiator.context.link.budget;
+        let grown_by_others = self.initiator.grown_buffers.used().saturating_sub(self.growth.bytes());
+        if grown_by_others < budget.total() / 16 && budget.is_ample() {
+            usize::MAX
+        } else if grown_by_others < budget.total() / 8 && !budget.is_tight() {
+            MEDIUM_BUFFER - 1
+        } else {
+            FIRST_BUFFER - 1
+        }
+    }
+
     fn poll_rationed(&mut self, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        let most = self.budget.share() / 4;
+        let most = self.largest_read();
         if buf.remaining() <= most {
             return Pin::new(&mut self.socket).poll_read(cx, buf);
         }

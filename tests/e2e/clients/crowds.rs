@@ -139,6 +139,12 @@ fn uploads_that_nobody_reads_are_evicted() {
 }
 
 #[test]
+fn refused_uploads_are_thrown_away_in_little_memory() {
+    let request = format!("PUT /../ HTTP/1.1\r\nhost: test\r\ncontent-length: 9000000\r\n\r\n{}", "a".repeat(300_000));
+    Crowd::start().send(500, request.as_bytes()).assert_unharmed();
+}
+
+#[test]
 fn http2_answers_that_have_no_window_are_evicted() {
     let requests = http2(100, |stream| frame(HEADERS, END_HEADERS | END_STREAM, stream, &block("/medium", 0)));
     Crowd::start().send(3, &requests).assert_unharmed();

@@ -38,7 +38,7 @@ fn the_flow_that_has_been_idle_longest_makes_way_and_tcp_keeps_its_places() {
         assert_joined(client, server);
     }
     round_trip(&others[0], chain.forward(0), &server);
-    assert_eq!(chain.initiator.metric("failures_total", &[]), 0.0);
+    assert_eq!([&chain.initiator, &chain.terminator].map(|sidecar| sidecar.metric("failures_total", &[])), [0.0; 2]);
 }
 
 #[test]
