@@ -28,6 +28,8 @@ pub struct ClientSocket {
     progress: Arc<Progress>,
     /// The most room that hyper has offered for one read. An idle connection keeps that.
     largest_offer: usize,
+    /// A read has been large enough to be part of a long body or head.
+    has_read_bulk: bool,
     growth: Charge,
     /// hyper has nothing left to write.
     is_flushed: bool,
@@ -48,6 +50,7 @@ impl ClientSocket {
             initiator: initiator.clone(),
             progress: progress.clone(),
             largest_offer: FIRST_BUFFER,
+            has_read_bulk: false,
             growth: initiator.grown_buffers.charge(0),
             is_flushed: true,
             end_of_input: None,
@@ -61,7 +64,8 @@ impl ClientSocket {
     fn count_buffers(&mut self, offer: usize) {
         self.largest_offer = self.largest_offer.max(offer);
         let grown_for_heads = self.progress.largest_response_head().saturating_sub(FIRST_BUFFER);
-        let growth = BUFFERS_IN_USE * (self.largest_offer - FIRST_BUFFER) + grown_for_heads;
+        let buffers = if self.has_read_bulk || self.largest_offer > FIRST_BUFFER { BUFFERS_IN_USE } else { 1 };
+        let growth = buffers * self.largest_offer - FIRST_BUFFER + grown_for_heads;
         if growth != self.growth.bytes() {
             self.growth.set(growth);
             self.account.set_buffers(CONNECTION_BYTES + growth);
@@ -105,7 +109,9 @@ impl AsyncRead for ClientSocket {
             this.count_buffers(buf.remaining());
             let before = buf.filled().len();
             ready!(this.poll_rationed(cx, buf))?;
-            if buf.filled().len() > before || !matches!(phase, Phase::LastRequest | Phase::LastResponse) {
+            let length = buf.filled().len() - before;
+            this.has_read_bulk |= length >= FIRST_BUFFER / 2;
+            if length > 0 || !matches!(phase, Phase::LastRequest | Phase::LastResponse) {
                 return Poll::Ready(Ok(()));
             }
         }

@@ -8,6 +8,7 @@ mod socket;
 mod stream;
 
 use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -42,10 +43,14 @@ pub async fn serve(
     server.max_header_list_size(MAX_HEAD_BYTES as u32).max_concurrent_streams(MAX_STREAMS);
     // Every stream can fill its own window, so stalled uploads do not stop the others.
     server.initial_window_size(STREAM_WINDOW).initial_connection_window_size(MAX_STREAMS * STREAM_WINDOW);
-    let served = async {
+    let mut served = pin!(async {
         let Ok(connection) = timeout_at(first_head_by, server.handshake(socket)).await else { return Ok(()) };
         accept_streams(initiator, connection?, client, &usage, first_head_by).await
-    };
+    });
+    let served = poll_fn(|cx| {
+        usage.start_turn();
+        served.as_mut().poll(cx)
+    });
     client.account.unless_ousted(served).await.map_err(|failure| failure.reason)?.map_err(|error| error.to_string())
 }
 

@@ -2,6 +2,7 @@
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, ready};
 
@@ -23,11 +24,13 @@ const FRAME_BYTES: usize = 256;
 /// `h2` counts 32 bytes for a field against the limit on a head, and keeps about four times that.
 const LARGEST_DECODED_HEAD: usize = 4 * MAX_HEAD_BYTES;
 
-/// The high-water marks that decide what a connection keeps.
+/// What a connection has used: the high-water marks that decide what it keeps, and its turn to read.
 #[derive(Clone)]
 pub struct Usage {
     account: Arc<Account>,
     marks: Arc<Mutex<Marks>>,
+    /// A read has filled its buffer since the connection's task was last polled.
+    has_had_turn: Arc<AtomicBool>,
 }
 
 #[derive(Default, Clone, Copy, PartialEq)]
@@ -40,7 +43,11 @@ struct Marks {
 impl Usage {
     pub fn new(account: &Arc<Account>) -> Self {
         account.set_buffers(CONNECTION_BYTES);
-        Self { account: account.clone(), marks: Arc::default() }
+        Self { account: account.clone(), marks: Arc::default(), has_had_turn: Arc::default() }
+    }
+
+    pub fn start_turn(&self) {
+        self.has_had_turn.store(false, Relaxed);
     }
 
     pub fn note_streams(&self, streams: usize) {
@@ -71,7 +78,6 @@ pub struct ClientSocket {
     frames: Frames,
     /// A half-sent head waits in the lobby, even on a connection that has work.
     half_sent_head: Option<Seat>,
-    must_yield: bool,
 }
 
 impl ClientSocket {
@@ -83,7 +89,6 @@ impl ClientSocket {
             usage: usage.clone(),
             frames: Frames::new(),
             half_sent_head: None,
-            must_yield: false,
         }
     }
 
@@ -113,7 +118,7 @@ impl AsyncRead for ClientSocket {
         let this = self.get_mut();
         this.check_seat(cx)?;
         // `h2` decodes all that it can read before it hands over any of it to be counted.
-        if std::mem::take(&mut this.must_yield) || this.initiator.unstarted_streams.free() == 0 {
+        if this.usage.has_had_turn.load(Relaxed) || this.initiator.unstarted_streams.free() == 0 {
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }
@@ -127,7 +132,7 @@ impl AsyncRead for ClientSocket {
                 this.unread = Bytes::new();
             }
         }
-        this.must_yield = buf.remaining() == 0;
+        this.usage.has_had_turn.store(buf.remaining() == 0, Relaxed);
         this.count(&buf.filled()[before..]);
         Poll::Ready(Ok(()))
     }

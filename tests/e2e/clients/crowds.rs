@@ -101,7 +101,7 @@ fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
 /// The start of a connection that gives its streams no window, and then `frames` for each of `streams`.
 fn http2(streams: u32, frames: impl Fn(u32) -> Vec<u8>) -> Vec<u8> {
     let start = [b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n".to_vec(), frame(SETTINGS, 0, 0, &[0, 4, 0, 0, 0, 0])];
-    start.into_iter().chain((0..streams).map(|index| frames(2 * index + 1))).flatten().collect()
+    start.into_iter().chain((0..streams).map(|index| frames(2 * index + 1))).collect::<Vec<_>>().concat()
 }
 
 /// HPACK for a POST to `path`, with so many more fields.
@@ -162,9 +162,10 @@ fn small_http2_frames_keep_no_large_buffers() {
     let spread = |stream| [frame(DATA, 0, stream, &[0; 300]), frame(UNKNOWN, 0, 0, &[0; 16_000])].concat().repeat(50);
     let head =
         |stream| frame(HEADERS, END_HEADERS, stream, &[&block("/never", 0)[..], b"\x0f\x14\x0c100-continue"].concat());
+    let bytes = http2(100, |stream| [head(stream), spread(stream)].concat());
     let crowd = Crowd::start();
     let mut client = dial(crowd.chain.http());
-    client.write_all(&http2(100, |stream| [head(stream), spread(stream)].concat())).unwrap();
+    client.write_all(&bytes).unwrap();
     crowd.assert_within_ceiling();
     drop(client);
     crowd.assert_unharmed();

@@ -55,7 +55,7 @@ fn a_client_that_expects_100_is_asked_for_its_body() {
         assert_eq!(client.head().status(), 100);
         client.send(&body);
         let (mut server, request) = backend.request();
-        assert!(request.body == body && request.header("expect").is_none());
+        assert!(request.body == body && request.header("expect") == Some("100-continue"));
         server.send("HTTP/1.1 204 No Content\r\nconnection: close\r\n\r\n");
         assert_eq!(client.receive().status(), 204);
     }
