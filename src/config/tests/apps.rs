@@ -93,7 +93,8 @@ fn a_reload_names_each_of_these_keys() {
     let tls = |keys: &str| surface("embedded_gateway", &format!("{GATEWAY_TLS}, {keys}}}"));
     let enrollment =
         |keys: &str| surface("embedded_gateway", &format!("listen: ':1', enrollment: {{state_dir: d, {keys}}}"));
-    let cases: [(&dyn Fn(&str) -> String, &str); 10] = [
+    type WithKeys<'f> = &'f dyn Fn(&str) -> String;
+    let cases: [(WithKeys, &str); 10] = [
         (&backend, "preserve_host: true"),
         (&backend, "host_header: b"),
         (&backend, "keep_headers: [a]"),
