@@ -13,10 +13,12 @@ use super::budget::Budget;
 use super::lock;
 use crate::failure::{Failure, FailureKind};
 
-/// Work that has moved no data for this long has stalled.
+/// Work that is blocked and has moved no data for this long has stalled.
 const STALLED_AFTER: Duration = Duration::from_secs(1);
-/// Work that holds less is only quiet, like an idle tunnel.
+/// Ending stalled work that holds less would gain nothing.
 const LEAST_STALLED: usize = 12 << 10;
+/// Work that only waits, like a long poll, counts as blocked if it holds this much.
+const MOST_WAITING: usize = 64 << 10;
 /// A count that found nobody to evict stands for this long, so that refusals cost no scan.
 const COUNT_LASTS: Duration = Duration::from_millis(100);
 
@@ -31,8 +33,17 @@ pub struct Parties {
 pub struct Holding {
     pub parties: Parties,
     pub bytes: usize,
+    /// It has data that its reader does not take.
+    pub is_blocked: bool,
     /// When it last moved data.
     pub moved: Instant,
+}
+
+impl Holding {
+    fn has_stalled(&self, now: Instant) -> bool {
+        let least = if self.is_blocked { LEAST_STALLED } else { MOST_WAITING };
+        self.bytes >= least && self.moved + STALLED_AFTER <= now
+    }
 }
 
 pub trait Holder: Send + Sync {
@@ -140,7 +151,7 @@ impl Count {
         let mut ranked = Vec::new();
         for (index, holding) in holdings.iter().enumerate().filter(|(_, holding)| holding.bytes > 0) {
             let load = self.load(holding.parties);
-            let is_stalled = holding.bytes >= LEAST_STALLED && holding.moved + STALLED_AFTER <= self.at;
+            let is_stalled = holding.has_stalled(self.at);
             if weight(load) >= asker_weight && (is_stalled || self.is_hog(load, asker, total)) {
                 ranked.push((Reverse((weight(load), is_stalled, holding.bytes)), index));
             }
@@ -163,6 +174,7 @@ mod tests {
         let holding = |&(backend, caller, bytes, stalled): &(u64, u64, usize, bool)| Holding {
             parties: Parties { backend, caller },
             bytes,
+            is_blocked: bytes >= MIB,
             moved: if stalled { start } else { now },
         };
         let holdings: Vec<_> = rows.iter().map(holding).collect();
@@ -186,8 +198,8 @@ mod tests {
     }
 
     #[test]
-    fn nobody_pays_for_a_heavier_party_and_no_idle_tunnel_for_its_own() {
-        let rows = [(1, 1, 54 * MIB, false), (2, 2, 2 * MIB, true), (1, 1, 7000, true), (1, 1, MIB, true)];
+    fn nobody_pays_for_a_heavier_party_and_no_long_poll_for_its_own() {
+        let rows = [(1, 1, 54 * MIB, false), (2, 2, 2 * MIB, true), (1, 1, 40_000, true), (1, 1, MIB, true)];
         assert_eq!(victims(&rows, Some((1, 1))), [3]);
         assert_eq!(victims(&rows, None), [3]);
     }

@@ -42,7 +42,7 @@ pub struct Opening {
 
 impl Opening {
     /// Refuses what the gateway has replayed from its log, if its caller has given up or it may have run already.
-    pub fn check_fresh(&self, _: Option<&crate::wire::ext::Offer>) -> Result<(), Failure> {
+    pub fn check_fresh(&self) -> Result<(), Failure> {
         self.freshness.clone()
     }
 

@@ -252,7 +252,13 @@ impl Alarm for Driver {
 
 impl Holder for Driver {
     fn holding(&self) -> Holding {
-        self.look(|state| Holding { parties: state.parties, bytes: state.weight(), moved: state.exchange.last_data() })
+        let room = self.moment().room;
+        self.look(|state| {
+            let bytes = state.weight();
+            let has_no_credit = state.exchange.flow().is_some_and(|flow| flow.sendable(room) == 0);
+            let is_blocked = has_no_credit || bytes > state.outside.carried;
+            Holding { parties: state.parties, bytes, is_blocked, moved: state.exchange.last_data() }
+        })
     }
 
     fn evict(&self, failure: &Failure) {

@@ -135,7 +135,7 @@ impl Stream {
     /// How much may be sent in one frame now. Ask before reading a source, so that a slow peer slows the source.
     pub fn poll_room(&self, cx: &mut Context<'_>) -> Poll<Result<usize, Failure>> {
         let room = ready!(self.poll_sendable(cx, false))?;
-        if self.driver.relieve() {
+        if self.driver.relieve() || self.may_use_reserve() {
             return Poll::Ready(Ok(room));
         }
         // Thousands of streams that all asked often would leave no time for the acks that free the budget.
@@ -144,6 +144,12 @@ impl Stream {
             state.retry_at.get_or_insert_with(|| Instant::now() + pause.mul_f32(0.5 + fastrand::f32()));
             or_wait(state.exchange.check_sending().err().map(Err), state, cx)
         })
+    }
+
+    /// Work that only waits can keep the budget tight for long. A stream that holds no data may then still send a frame.
+    fn may_use_reserve(&self) -> bool {
+        let budget = &self.link().budget;
+        budget.free() > budget.total() / 16 && self.look(Exchange::weight) == 0
     }
 
     /// It ignores the budget: what we hold already must be able to leave when memory is tight, or it could never loosen.

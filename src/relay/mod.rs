@@ -39,7 +39,7 @@ use crate::wire::field::error_response::REQUEST_ID as ERROR_ID;
 use crate::wire::field::incoming_message::SOURCE_TOPIC;
 use crate::wire::queues::{Parcel, Queues, Relief, Subject};
 use crate::wire::server::Server;
-use crate::wire::{Direction, Frame, Kind, STAMP, pb};
+use crate::wire::{Direction, Frame, Kind, STAMP};
 
 /// Downstream payloads for the identity as a whole, besides messages: task assignments, progress updates, revoked
 /// grants, and events of authority requests and tasks. The config snapshot is kept back, as it may hold secrets.
@@ -149,17 +149,14 @@ impl Relay {
         let mut first = opening.frame.clone();
         first.check(Direction::Down)?;
         let unavailable = |reason: &str| FailureKind::Unavailable.because(reason);
-        let (needed, offer) = match first.kind {
-            Kind::HttpRequest => ("ProxyHttpResponse", first.decode::<pb::ProxyHttpRequest>()?.offer),
-            _ => ("TunnelData", first.decode::<pb::TunnelOpen>()?.offer),
-        };
+        let needed = if first.kind == Kind::HttpRequest { "ProxyHttpResponse" } else { "TunnelData" };
         if !rules.allowed_ops.contains(&needed) {
             return Err(unavailable(&format!("there is no terminator, and relay.allowed_ops lacks {needed}")));
         }
         if self.context.link.is_withdrawn() {
             return Err(unavailable("the sidecar is shutting down"));
         }
-        opening.check_fresh(offer.as_ref())?;
+        opening.check_fresh()?;
         if !opening.is_stamped() {
             first = first.rewrite(&[STAMP], |_| {});
         }

@@ -8,16 +8,15 @@ use crate::context::{Context, buffers_full, limit_reached, made_way};
 use crate::failure::{Failure, FailureKind};
 use crate::limits::{Budget, Party, Places};
 use crate::link::{Opening, Stream};
-use crate::wire::ext;
 
 pub type Place = crate::limits::Place<Weak<Stream>>;
 
 /// What is asked before a task is spent on new work.
-pub fn check_arrival(context: &Context, opening: &Opening, offer: Option<&ext::Offer>) -> Result<(), Failure> {
+pub fn check_arrival(context: &Context, opening: &Opening) -> Result<(), Failure> {
     if context.link.is_withdrawn() {
         return Err(FailureKind::Unavailable.because("the terminator is shutting down"));
     }
-    opening.check_fresh(offer)
+    opening.check_fresh()
 }
 
 /// Refuses new work if memory is short, unless those who hold more make room for it.

@@ -41,7 +41,7 @@ struct Progress {
 pub fn accept(shared: &Arc<Shared>, work: &Work, opening: &Opening, settings: Arc<Settings>) -> Result<(), Failure> {
     let context = &shared.context;
     let Decoded { message: mut head, cost } = opening::request(opening)?;
-    let admitted = check_arrival(context, opening, head.offer.as_ref());
+    let admitted = check_arrival(context, opening);
     let stream = Arc::new(context.link.accept_request(opening, &head, settings.config.backends.largest_body()));
     let call = Box::new(Call {
         tab: Tab::of_exchange(&context.link.budget, &stream),

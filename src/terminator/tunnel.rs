@@ -38,7 +38,7 @@ pub fn accept(shared: &Arc<Shared>, work: &Work, opening: &Opening, settings: Ar
     if open.offer.as_ref().is_some_and(|offer| offer.attempt > 0) {
         return Err(FailureKind::UpstreamReset.because("the tunnel cannot be resumed: the terminator no longer has it"));
     }
-    let admitted = check_arrival(context, opening, open.offer.as_ref());
+    let admitted = check_arrival(context, opening);
     let stream = Arc::new(context.link.accept_tunnel(opening, &open, context.config.load().limits.tunnel_resume_grace));
     let tunnel = Box::new(Tunnel {
         tab: Tab::of_exchange(&context.link.budget, &stream),
