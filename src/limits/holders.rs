@@ -29,6 +29,13 @@ pub struct Parties {
     caller: u64,
 }
 
+impl Parties {
+    /// Stands for the far end: the caller at a terminator, and the target at an initiator.
+    pub fn peer(self) -> u64 {
+        self.caller
+    }
+}
+
 #[derive(Debug, Clone, Copy)]
 pub struct Holding {
     pub parties: Parties,

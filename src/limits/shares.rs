@@ -126,7 +126,7 @@ impl<T> Shares<T> {
     pub fn take(&mut self, party: Party, limit: usize, turnover: Turnover, holder: T) -> Option<(Ticket, Option<T>)> {
         let mut displaced = None;
         if self.unranked.len() + self.ranked.len() >= limit {
-            let lost = self.to_give_up(party, turnover)?;
+            let lost = self.making_way(party, turnover)?;
             displaced = self.leave(lost);
         }
         Some((self.enter(party, holder), displaced))
@@ -154,7 +154,7 @@ impl<T> Shares<T> {
         ticket
     }
 
-    fn to_give_up(&mut self, newcomer: Party, turnover: Turnover) -> Option<Ticket> {
+    fn making_way(&mut self, newcomer: Party, turnover: Turnover) -> Option<Ticket> {
         for (ticket, holder) in std::mem::take(&mut self.unranked) {
             self.ranking.add(ticket.party, 1);
             self.ranked.insert(ticket, holder);

@@ -13,7 +13,7 @@ use http_body::{Body, Frame, SizeHint};
 use super::stream::Stream;
 use crate::failure::{Failure, FailureKind, with_causes};
 use crate::flow::{Peer, Segment};
-use crate::limits::{Charge, MAX_HEAD_BYTES};
+use crate::limits::MAX_HEAD_BYTES;
 use crate::policy::headers::end_to_end;
 use crate::wire::headers;
 
@@ -131,28 +131,15 @@ pub fn poll_segment(body: &mut impl Source, cx: &mut Context<'_>) -> Poll<Result
     }))
 }
 
-/// Sends `start`, which `held` accounts for, and then the rest of `body`, no faster than the peer takes it. Bytes up to `max_bytes` go first.
-pub async fn send_body(
-    stream: &Stream,
-    start: Vec<Segment>,
-    mut held: Charge,
-    body: &mut impl Source,
-    max_bytes: u64,
-) -> Result<(), Failure> {
-    let (mut start, mut allowance) = (start.into_iter(), max_bytes);
+/// Sends `body`, no faster than the peer takes it. Bytes up to `max_bytes` go first.
+pub async fn send_body(stream: &Stream, body: &mut impl Source, max_bytes: u64) -> Result<(), Failure> {
+    let mut allowance = max_bytes;
     loop {
-        let mut segment = match start.next() {
-            Some(segment) => {
-                held.set(if start.len() == 0 { 0 } else { held.bytes().saturating_sub(segment.data.len()) });
-                segment
-            }
-            None => {
-                poll_fn(|cx| {
-                    ready!(stream.poll_room(cx)).map_or_else(|f| Poll::Ready(Err(f)), |_| poll_segment(body, cx))
-                })
-                .await?
-            }
-        };
+        let next = poll_fn(|cx| match ready!(stream.poll_room(cx)) {
+            Ok(_) => poll_segment(body, cx),
+            Err(failure) => Poll::Ready(Err(failure)),
+        });
+        let mut segment = next.await?;
         let Some(left) = allowance.checked_sub(segment.data.len() as u64) else {
             stream.send(Segment::of(segment.data.split_to(allowance as usize))).await?;
             return Err(
@@ -170,14 +157,5 @@ pub async fn send_body(
         if end {
             return Ok(());
         }
-    }
-}
-
-/// The pieces as one, without a copy if there is only one.
-pub fn join(mut pieces: Vec<Segment>) -> Bytes {
-    pieces.retain(|piece| !piece.data.is_empty());
-    match pieces.as_slice() {
-        [only] => only.data.clone(),
-        _ => pieces.iter().map(|piece| &piece.data[..]).collect::<Vec<_>>().concat().into(),
     }
 }

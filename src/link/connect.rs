@@ -32,6 +32,8 @@ const SHORTEST_TERM: Duration = Duration::from_secs(1);
 enum Ending {
     /// After a GOAWAY, so the next is expected to work.
     HandedOver,
+    /// Nothing arrived on it any more.
+    Deaf(String),
     Failed(DialError),
 }
 
@@ -64,7 +66,13 @@ impl Supervisor {
             let ending = self.attempt(&current, &mut history).await;
             let lasted = history.acknowledged_at.take().map(|at| at.elapsed());
             let is_routine = matches!(ending, Ending::HandedOver) && lasted >= Some(SHORTEST_TERM);
+            // Aether is still clearing away a session that we ended ourselves. One that resumed it would lose its
+            // subscription to that, and receive nothing. Without the id, we wait until the identity is free.
+            if !matches!(ending, Ending::Failed(_)) && self.link.session().is_some_and(|session| session.is_aether) {
+                history.session_id.clear();
+            }
             let DialError { reason, outlook } = match ending {
+                Ending::Deaf(reason) => reason.into(),
                 Ending::HandedOver => Outlook::Passing.because("the gateway asked for a new connection (GOAWAY)"),
                 Ending::Failed(error) => error,
             };
@@ -129,7 +137,7 @@ impl Supervisor {
             biased;
             error = reading => error,
             // A guest's identity is made up, and no message would find it.
-            reason = self.link.deafness(&*self.handler), if !settings.guest => reason.into(),
+            reason = self.link.deafness(&*self.handler), if !settings.guest => return Ending::Deaf(reason),
             () = self.hand_over(channel.as_ref(), outbox, &mut history.spare, &mut is_handed_over) => {
                 return Ending::HandedOver;
             }

@@ -194,7 +194,7 @@ impl Link {
 
     /// For frames whose size is bounded by how they were made.
     pub(super) fn push(&self, lane: Option<&Arc<Lane>>, frame: Frame) {
-        self.outbox.load().push_in(lane, frame);
+        self.outbox.load().push(lane, frame);
     }
 
     /// Sends a tunnel close now, or at the next connect: Aether keeps tunnels across a disconnect.

@@ -177,7 +177,7 @@ impl Driver {
             Effect::SendAtOnce(frame) => link.push(None, frame),
             Effect::Close(frame) => link.push_close(Some(self.lane()), frame),
             Effect::SentUnguarded(bytes) => {
-                if let Some(until) = link.pacing.after_stock_chunk(bytes, Instant::now()) {
+                if let Some(until) = link.pacing.after_stock_chunk(state.parties.peer(), bytes, Instant::now()) {
                     state.exchange.hold(until);
                 }
             }

@@ -8,13 +8,15 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
+use crate::wire::field::proxy_http_response;
 use crate::wire::{Frame, Kind, pb};
 
 const PREFIX: &[u8] = b"proxy-sidecar echo ";
 const TRIES: u32 = 3;
 const TRY_TIME: Duration = Duration::from_secs(3);
-/// A session that has been quiet for this long is tested again.
-const QUIET: Duration = Duration::from_secs(60);
+/// A quiet session is tested again after this long. Most go deaf soon after they start, so the first pauses are short.
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// After this many sessions without one, the gateway is taken for one that never returns the message.
 const MOST_DOUBTS: u32 = 2;
 
@@ -43,9 +45,7 @@ impl Echo {
     }
 
     pub fn hear(&self, frame: &Frame) -> Heard {
-        // An error may be the gateway's refusal of the message.
-        if matches!(frame.kind, Kind::Message | Kind::Error | Kind::HttpRequest | Kind::HttpResponse | Kind::TunnelData)
-        {
+        if self.shows_hearing(frame) {
             self.heard.store(true, Relaxed);
         }
         if frame.kind != Kind::Message || !frame.data.starts_with(PREFIX) {
@@ -58,10 +58,22 @@ impl Echo {
         Heard::Echo
     }
 
+    /// Only what comes through the log does. The gateway writes its own errors, and much data, straight to the stream.
+    fn shows_hearing(&self, frame: &Frame) -> bool {
+        match frame.kind {
+            Kind::Message | Kind::HttpRequest => true,
+            Kind::HttpResponse if frame.field(proxy_http_response::ERROR).is_none() => true,
+            // A gateway that has never returned the message gets the benefit of the doubt. An error may be its refusal.
+            Kind::HttpResponse | Kind::Error | Kind::TunnelData => self.returns.load(Relaxed) == 0,
+            _ => false,
+        }
+    }
+
     /// Sends the message now and after each long quiet. Returns once the session is found deaf, and says so.
     pub async fn deafness(&self, topic: &str, send: impl Fn(Frame)) -> String {
         let message = pb::SendMessage { target_topic: topic.into(), ..Default::default() };
         let message = Frame::new(Kind::Message, &message).with_data(self.payload().into());
+        let mut pause = FIRST_PAUSE;
         loop {
             let is_deaf = self.test(|| send(message.clone())).await;
             let has_ever_returned = self.returns.load(Relaxed) > 0;
@@ -73,7 +85,8 @@ impl Echo {
                 return std::future::pending().await;
             }
             while self.heard.swap(false, Relaxed) {
-                sleep(QUIET).await;
+                sleep(pause).await;
+                pause = (pause * 2).min(LONGEST_PAUSE);
             }
         }
     }
@@ -100,6 +113,7 @@ mod tests {
     use tokio::time::{Instant, timeout};
 
     use super::*;
+    use crate::failure::FailureKind;
 
     /// Runs a session whose gateway returns the first `returned` messages. Says after how many seconds it was ended.
     async fn session(echo: &Echo, returned: u32) -> Option<u64> {
@@ -108,6 +122,8 @@ mod tests {
         let gateway = |frame: Frame| {
             if sent.replace(sent.get() + 1) < returned {
                 assert!(matches!(echo.hear(&frame), Heard::Echo));
+            } else if returned > 0 {
+                echo.hear(&FailureKind::Unavailable.because("the gateway's own refusal").to_response("id"));
             }
         };
         let ended = timeout(Duration::from_secs(3600), echo.deafness("sv::a::b", gateway)).await;
@@ -127,7 +143,7 @@ mod tests {
     async fn a_session_that_goes_deaf_is_ended_every_time() {
         let echo = Echo::default();
         assert_eq!(session(&echo, u32::MAX).await, None);
-        assert_eq!(session(&echo, 1).await, Some(72));
+        assert_eq!(session(&echo, 1).await, Some(13));
         for _ in 0..5 {
             assert_eq!(session(&echo, 0).await, Some(9));
         }

@@ -22,7 +22,7 @@ pub use self::connect::Supervisor;
 pub use self::core::Link;
 pub use self::dialler::{DialError, Dialled, Dialler, Frames, Outlook, Route, Settings};
 pub use self::dispatch::{Handler, Opening};
-pub use self::outbox::{Lane, Outbox};
+pub use self::outbox::Lane;
 pub use self::pump::{datagrams_idled, idled, pump, pump_in, pump_out, splice};
 pub use self::stream::Stream;
 pub use self::table::Sink;

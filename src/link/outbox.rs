@@ -73,18 +73,14 @@ impl Outbox {
         }))
     }
 
-    /// Queues a frame behind all others that have no lane. Returns the weight that now waits.
-    pub fn push(&self, frame: Frame) -> usize {
-        self.push_in(None, frame)
-    }
-
     /// A closed outbox discards the frame.
-    pub fn push_in(&self, lane: Option<&Arc<Lane>>, frame: Frame) -> usize {
+    pub fn push(&self, lane: Option<&Arc<Lane>>, frame: Frame) {
         let mut queues = lock(&self.0);
         if !queues.open {
-            return 0;
+            return;
         }
-        let (weight, total) = (frame.weight(), queues.charge.bytes() + frame.weight());
+        let weight = frame.weight();
+        let total = queues.charge.bytes() + weight;
         queues.charge.set(total);
         match lane {
             Some(lane) if weight > SMALL || lane.in_bulk.load(Relaxed) > 0 => {
@@ -103,7 +99,6 @@ impl Outbox {
             }
         }
         queues.wake_writer();
-        total
     }
 
     /// The next frame to write; `None` once it is closed and empty.
@@ -206,9 +201,9 @@ mod tests {
     #[test]
     fn a_small_frame_passes_another_streams_bulk_but_not_its_own() {
         let (outbox, bulky, chatty) = (Outbox::new(&Budget::new(1 << 30)), Arc::default(), Arc::default());
-        outbox.push_in(Some(&bulky), frame(1, 100_000));
-        outbox.push_in(Some(&bulky), frame(2, 10));
-        outbox.push_in(Some(&chatty), frame(3, 10));
+        outbox.push(Some(&bulky), frame(1, 100_000));
+        outbox.push(Some(&bulky), frame(2, 10));
+        outbox.push(Some(&chatty), frame(3, 10));
         assert_eq!(tags(&outbox), [3, 1, 2]);
     }
 
@@ -220,7 +215,7 @@ mod tests {
             let budget = Budget::new(1 << 30);
             let (outbox, lanes): (_, [Arc<Lane>; 8]) = (Outbox::new(&budget), Default::default());
             for (index, (lane, size)) in frames.iter().enumerate() {
-                outbox.push_in(Some(&lanes[*lane]), frame(index + 1, *size));
+                outbox.push(Some(&lanes[*lane]), frame(index + 1, *size));
             }
             let order = tags(&outbox);
             prop_assert_eq!((order.len(), budget.used()), (frames.len(), 0));

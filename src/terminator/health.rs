@@ -134,7 +134,7 @@ impl Health {
             }
             _ => {}
         }
-        self.context.observer.set_backend_health(backend, verdict.as_ref().map(|()| ()).map_err(String::as_str));
+        self.context.observer.set_backend_health(backend, verdict.as_ref().copied().map_err(String::as_str));
         self.context.link.set_well(state.failing.is_empty());
     }
 }

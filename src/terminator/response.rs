@@ -116,8 +116,7 @@ async fn send_rest(
 ) -> Result<(), Failure> {
     let call = outgoing.call;
     let rest = async {
-        let nothing = call.shared.context.link.budget.charge(0);
-        send_body(&call.stream, Vec::new(), nothing, &mut body, call.max_response_bytes()).await?;
+        send_body(&call.stream, &mut body, call.max_response_bytes()).await?;
         if uploading {
             connection.upload_ended().await;
         }

@@ -54,7 +54,11 @@ fn what_an_earlier_process_may_have_run_is_refused_until_our_own_message_returns
 #[test]
 fn a_session_on_which_nothing_arrives_is_made_again() {
     let (terminator, gateway) = start();
-    let _deaf = gateway.admit();
+    let mut deaf = gateway.accept();
+    deaf.send(&pb::ConnectionAck { session_id: "old".into(), server_version: "0.2.2".into(), ..Default::default() });
     terminator.wait_log("not even a message that we sent to ourselves");
-    assert_eq!(refusal(&mut gateway.admit(), "heard", now_ms()), None);
+    let mut link = gateway.accept();
+    assert_eq!(link.next::<pb::InitConnection>().resume_session_id, "");
+    link.send(&pb::ConnectionAck::default());
+    assert_eq!(refusal(&mut link, "heard", now_ms()), None);
 }
