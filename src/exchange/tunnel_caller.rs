@@ -95,6 +95,7 @@ impl TunnelCaller {
         match event {
             Event::Tunnel(piece) => return self.on_piece(piece, pipe, reply, at),
             Event::Credits(credits) => pipe.flow().on_credits(credits, at.now),
+            Event::Passed(bytes) => pipe.flow().on_passed(bytes),
             Event::Close(close) => {
                 if self.lossy && self.is_routed() && must_answer(&close, &self.own_topic, &self.open.target_topic) {
                     pipe.send_close(&moving_close(&pipe.id));

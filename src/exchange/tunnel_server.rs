@@ -102,6 +102,7 @@ impl TunnelServer {
         match event {
             Event::Tunnel(piece) => pipe.receive(piece, at)?,
             Event::Credits(credits) => pipe.flow().on_credits(credits, at.now),
+            Event::Passed(bytes) => pipe.flow().on_passed(bytes),
             Event::Close(close) => {
                 let cause = passing_failure(&close, pipe.peer());
                 match cause.and_then(|cause| self.interrupt(&cause, pipe, at.now)) {

@@ -120,6 +120,14 @@ impl Flow {
         }
     }
 
+    /// The bytes that wait for a stock peer in a gateway that paces them.
+    pub fn unpassed(&self) -> usize {
+        match self {
+            Self::Ours(_) => 0,
+            Self::Stock(stock) => stock.unpassed(),
+        }
+    }
+
     /// Whether the peer has everything that was written, as far as it can tell us.
     pub fn is_acknowledged(&self) -> bool {
         match self {
@@ -205,7 +213,7 @@ impl Flow {
         }
     }
 
-    /// The gateway's report on a body that it paces.
+    /// The gateway's report on data that it paces.
     pub fn on_passed(&mut self, bytes: u64) {
         if let Self::Stock(stock) = self {
             stock.on_passed(bytes);

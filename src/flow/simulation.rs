@@ -307,6 +307,7 @@ fn a_paced_body_waits_for_the_gateways_report() {
     }
     assert_eq!(flow.sendable(AMPLE), 0);
     flow.on_passed(1);
+    assert_eq!(flow.sendable(Room { congested: true, ..AMPLE }), 0);
     assert_eq!(flow.sendable(AMPLE), STOCK_CHUNK);
 }
 

@@ -8,7 +8,7 @@ use super::credits::{Allowance, Grants};
 use super::halves::Halves;
 use super::joiner::Joiner;
 use super::terms::{Broken, Carrier, Output, Role, Room, STOCK_CHUNK, Segment, is_due};
-use crate::wire::PACED_WINDOW;
+use crate::wire::{PACED_WINDOW, PASSED_STEP};
 
 /// How long a frame that others have passed may take. Aether sends such a frame through its log.
 const GAP_LIMIT: Duration = Duration::from_secs(5);
@@ -20,7 +20,7 @@ pub struct Stock {
     presumed: bool,
     allowance: Allowance,
     grants: Grants,
-    /// Bytes of a body that the gateway has not reported as passed.
+    /// Bytes that the gateway has not reported as passed.
     unpassed: u64,
     joiner: Joiner,
     last_seq: u32,
@@ -69,6 +69,11 @@ impl Stock {
         self.joiner.waiting_bytes()
     }
 
+    pub(super) fn unpassed(&self) -> usize {
+        let profile = self.halves.profile;
+        if profile.paced && profile.carrier != Carrier::Datagrams { self.unpassed as usize } else { 0 }
+    }
+
     pub(super) fn has_sent_all(&self) -> bool {
         self.joiner.deadline().is_none()
     }
@@ -79,10 +84,13 @@ impl Stock {
 
     pub(super) fn sendable(&self, room: Room) -> usize {
         let profile = self.halves.profile;
-        let frame = STOCK_CHUNK.min(room.share).saturating_sub(self.joiner.waiting_bytes());
+        let window = if profile.paced && room.congested { PASSED_STEP } else { PACED_WINDOW };
+        if self.unpassed() >= window {
+            return 0;
+        }
+        let frame = STOCK_CHUNK.min(room.share).min(window).saturating_sub(self.joiner.waiting_bytes());
         match profile.carrier {
             Carrier::Stream => self.allowance.available().min(frame as u64) as usize,
-            Carrier::Http if profile.paced && self.unpassed >= PACED_WINDOW as u64 => 0,
             Carrier::Http | Carrier::Datagrams => frame,
         }
     }

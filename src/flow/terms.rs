@@ -47,7 +47,7 @@ pub struct Profile {
     pub role: Role,
     /// The gateway may drop frames, and forgets quiet tunnels.
     pub lossy: bool,
-    /// The gateway reports how much of a body has left for a stock peer.
+    /// The gateway reports how much data has left for a stock peer.
     pub paced: bool,
     /// The most to hold for a peer that cannot be slowed down.
     pub stock_share: usize,
@@ -60,7 +60,7 @@ pub struct Room {
     pub free: usize,
     /// The streams that are sending bulk, this one included.
     pub bulk_senders: usize,
-    /// Much of this stream's data still waits for the link's writer.
+    /// Much that was sent to this peer still waits, for the link's writer or in the gateway.
     pub congested: bool,
 }
 

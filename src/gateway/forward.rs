@@ -66,6 +66,9 @@ impl Transit<'_> {
         let claimed = claimed.map(pb::AuthorizationContext::decode).transpose().map_err(Malformed::from)?;
         let grant = stamps::check_grant(&settings.config.grants, &sender.topic, claimed.as_ref())?;
         let server = self.resolve(frame.text(layout.target))?;
+        if self.router.queues.floods_with_notices(server.number, sender.party) {
+            return Err(too_much_waits());
+        }
         let joining = Joining { purpose, caller: sender, id, server: &server, grant: grant.clone() };
         let (number, wire_id) = self.router.pin(joining, self.now)?;
 
@@ -179,7 +182,8 @@ impl Transit<'_> {
             return Err(FailureKind::TooLarge.because(reason));
         }
         if !self.router.queues.has_room_for(&frame) {
-            return Err(too_much_waits());
+            let reason = "slow receivers fill the gateway's room for frames over 512 KiB (limits.buffer_bytes)";
+            return Err(FailureKind::Unavailable.because(reason));
         }
         self.router.queues.push(receiver.number, self.sender.party, Parcel::new(frame, subject), self.now);
         Ok(())

@@ -15,8 +15,9 @@ use super::pools::{Pools, Standing};
 use crate::config::Grant;
 use crate::failure::{Failure, FailureKind};
 use crate::limits::{Budget, Slots};
+use crate::wire::field::tunnel_data;
 use crate::wire::queues::{Loss, Parcel, Queues, Relief, Subject};
-use crate::wire::{Frame, Kind, PACED_WINDOW, PASSED, ext, is_wrapped_open, topic};
+use crate::wire::{Frame, Kind, PASSED, PASSED_STEP, ext, is_wrapped_open, topic};
 
 pub struct Router {
     clients: HashMap<u64, Arc<Client>>,
@@ -30,6 +31,14 @@ pub struct Router {
 
 pub fn too_much_waits() -> Failure {
     FailureKind::Unavailable.because("the receiver has fallen behind, and the gateway is full (limits.buffer_bytes)")
+}
+
+fn is_paced(frame: &Frame) -> bool {
+    match frame.kind {
+        Kind::HttpChunk => true,
+        Kind::TunnelData => frame.field(tunnel_data::CONTROL).is_none() && !is_wrapped_open(frame),
+        _ => false,
+    }
 }
 
 impl Router {
@@ -162,20 +171,20 @@ impl Router {
     pub fn poll_next(&mut self, receiver: u64, cx: &Context<'_>) -> Poll<Option<Result<Frame, Status>>> {
         let Some(parcel) = ready!(self.queues.poll_next(receiver, cx)).transpose()? else { return Poll::Ready(None) };
         if let Subject::Exchange { number, to_caller } = parcel.subject
-            && parcel.frame.kind == Kind::HttpChunk
+            && is_paced(&parcel.frame)
         {
             self.report_passed(number, to_caller, parcel.frame.data.len());
         }
         Poll::Ready(Some(Ok(parcel.frame)))
     }
 
-    /// HTTP has no credits with a stock peer, so these reports stand in for them.
+    /// A stock peer grants no credit for a body, and too much for many tunnels at once. These reports stand in for it.
     fn report_passed(&mut self, number: u64, to_caller: bool, bytes: usize) {
         let Some(pin) = self.pins.get_mut(number).filter(|pin| !pin.has_credits) else { return };
         let (sender, id) = if to_caller { (&pin.server, &pin.wire_id) } else { (&pin.caller, &pin.caller_id) };
         let unreported = &mut pin.unreported[usize::from(to_caller)];
         *unreported += bytes;
-        if sender.paced && *unreported >= PACED_WINDOW / 4 {
+        if sender.paced && *unreported >= PASSED_STEP {
             let passed = ext::Passed { id: id.to_string(), bytes: std::mem::take(unreported) as u64 };
             self.queues.answer(sender.number, Frame::new(PASSED, &passed));
         }

@@ -40,7 +40,7 @@ impl Parties {
 pub struct Holding {
     pub parties: Parties,
     pub bytes: usize,
-    /// It has data that its reader does not take.
+    /// It has data that its reader does not take, or waits for credit or for memory.
     pub is_blocked: bool,
     /// When it last moved data.
     pub moved: Instant,

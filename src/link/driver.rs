@@ -9,11 +9,12 @@ use tokio::time::Instant;
 
 use super::core::Link;
 use super::outbox::{Lane, SMALL};
+use super::pacing::Unpassed;
 use super::table::{Resumable, Sink};
 use super::timers::{Alarm, Ticket};
 use crate::exchange::{Effect, Exchange, Moment, Resume, ResumeKey, Session};
 use crate::failure::Failure;
-use crate::flow::{Flow, Room};
+use crate::flow::{Flow, Peer, Room};
 use crate::limits::{Charge, Holder, Holding, Parties, Slot, lock};
 use crate::wire::Frame;
 
@@ -60,6 +61,7 @@ pub struct HeldSlots {
     /// Counts it among the link's bulk senders, until a timer finds it with nothing in flight.
     pub bulk: Option<Slot>,
     pub tunnel: Option<Slot>,
+    unpassed: Option<Unpassed>,
 }
 
 #[derive(Default)]
@@ -117,6 +119,15 @@ impl Driver {
         Moment { now: Instant::now(), room: Room { congested, ..self.link.room() } }
     }
 
+    /// How much the next segment may hold; 0 means wait.
+    pub fn sendable(&self, state: &mut Driven, mut at: Moment) -> Result<usize, Failure> {
+        if state.exchange.profile().paced && state.exchange.peer() == Peer::Stock {
+            let unpassed = state.slots.unpassed.get_or_insert_with(|| self.link.pacing.unpassed(state.parties.peer()));
+            at.room.congested |= unpassed.is_peer_behind();
+        }
+        state.exchange.sendable(at)
+    }
+
     /// For what leaves the exchange as it is.
     pub fn look<T>(&self, look: impl FnOnce(&mut Driven) -> T) -> T {
         look(&mut lock(&self.state))
@@ -157,6 +168,9 @@ impl Driver {
             state.slots.bulk = None;
         }
         state.slots.frames.truncate(state.frames_in_flight());
+        if let Some(unpassed) = &mut state.slots.unpassed {
+            unpassed.own.set(state.exchange.flow().map_or(0, Flow::unpassed));
+        }
         state.charge.set(state.weight());
         if state.exchange.is_simple() {
             return;
@@ -256,7 +270,7 @@ impl Holder for Driver {
         self.look(|state| {
             let bytes = state.weight();
             let has_no_credit = state.exchange.flow().is_some_and(|flow| flow.sendable(room) == 0);
-            let is_blocked = has_no_credit || bytes > state.outside.carried;
+            let is_blocked = has_no_credit || state.retry_at.is_some() || bytes > state.outside.carried;
             Holding { parties: state.parties, bytes, is_blocked, moved: state.exchange.last_data() }
         })
     }

@@ -1,13 +1,13 @@
-//! Keeps a gateway that drops frames from having to. Aether queues 64 frames for each connection.
+//! Keeps a gateway from having to drop frames. Aether queues 64 for each connection, and ours a part of its budget.
 
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use foldhash::HashMap;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::Instant;
 
-use crate::limits::lock;
+use crate::limits::{Budget, Charge, lock};
 
 const UNANSWERED_HEADS: usize = 24;
 const UNACKED_FRAMES: usize = 32;
@@ -17,7 +17,23 @@ const STOCK_LEAST_COST: Duration = Duration::from_micros(500);
 /// That makes 24 small frames.
 const STOCK_BURST: Duration = Duration::from_millis(12);
 
+/// What all streams to one stock peer may have waiting in our gateway, before each keeps to the least window.
+const UNPASSED: usize = 2 << 20;
+
+/// One stream's part of what waits in the gateway for its peer.
+pub struct Unpassed {
+    all: Arc<Budget>,
+    pub own: Charge,
+}
+
+impl Unpassed {
+    pub fn is_peer_behind(&self) -> bool {
+        self.all.free() == 0
+    }
+}
+
 pub struct Pacing {
+    unpassed: Mutex<HashMap<u64, Weak<Budget>>>,
     heads: Arc<Semaphore>,
     frames: Arc<Semaphore>,
     /// For each stock peer, since each has a queue of its own.
@@ -27,6 +43,7 @@ pub struct Pacing {
 impl Pacing {
     pub fn new() -> Self {
         Self {
+            unpassed: Mutex::default(),
             heads: Arc::new(Semaphore::new(UNANSWERED_HEADS)),
             frames: Arc::new(Semaphore::new(UNACKED_FRAMES)),
             stock_busy_until: Mutex::default(),
@@ -39,6 +56,16 @@ impl Pacing {
 
     pub async fn frame_slot(&self) -> Option<OwnedSemaphorePermit> {
         self.frames.clone().acquire_owned().await.ok()
+    }
+
+    pub fn unpassed(&self, peer: u64) -> Unpassed {
+        let mut peers = lock(&self.unpassed);
+        if peers.len() == peers.capacity() {
+            peers.retain(|_, all| all.strong_count() > 0);
+        }
+        let all = peers.get(&peer).and_then(Weak::upgrade).unwrap_or_else(|| Budget::new(UNPASSED));
+        peers.insert(peer, Arc::downgrade(&all));
+        Unpassed { own: all.charge(0), all }
     }
 
     /// Counts a chunk to a stock peer. Returns when its stream may send the next, if not at once.

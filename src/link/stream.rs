@@ -156,7 +156,7 @@ impl Stream {
     fn poll_sendable(&self, cx: &mut Context<'_>, only_the_end: bool) -> Poll<Result<usize, Failure>> {
         let at = self.driver.moment();
         let room = ready!(self.driver.change(|state| {
-            let room = state.exchange.sendable(at);
+            let room = self.driver.sendable(state, at);
             let may_end = only_the_end && state.exchange.flow().is_some_and(Flow::may_end);
             or_wait((room != Ok(0) || may_end).then_some(room), state, cx)
         }))?;

@@ -11,7 +11,7 @@ use super::refusal::failed_reply;
 use super::report::Report;
 use crate::config::Relay as Rules;
 use crate::failure::{Failure, FailureKind};
-use crate::limits::{Charge, Slot};
+use crate::limits::{Charge, Place, Slot};
 use crate::wire::queues::Subject;
 use crate::wire::{Frame, Kind, LATE_CHUNK, Malformed, field, pb};
 
@@ -65,6 +65,7 @@ pub struct Passage {
     pub due: Option<Instant>,
     /// Its places under the limits.
     pub slots: Vec<Slot>,
+    pub place: Option<Place<String>>,
     pub charge: Option<Charge>,
     pub pace: Pace,
     /// Tells it from another that has had the same id.
@@ -96,6 +97,7 @@ impl Passage {
             report,
             due: patience.map(|patience| now + patience),
             slots: Vec::new(),
+            place: None,
             charge: None,
             pace: Pace::new(now),
             number: fastrand::u64(..),

@@ -13,12 +13,13 @@ use super::ops::{Reply, id_field};
 use super::passage::{Class, Passage, Step};
 use super::refusal::{Code, Refusal, failed_reply};
 use crate::config::Relay as Rules;
+use crate::context::made_way;
 use crate::failure::{Failure, FailureKind};
-use crate::limits::{Slot, Slots, lock};
+use crate::limits::{Party, Places, Slots, lock};
 use crate::link::{Lane, Link, Sink, cancel_frame};
 use crate::observe::Surface;
 use crate::wire::queues::{Loss, Parcel, Subject};
-use crate::wire::{Direction, Frame, ID, Kind, is_wrapped_open, reads_as_open, with_true_instance, wrap_open};
+use crate::wire::{Direction, Frame, ID, Kind, PASSED, is_wrapped_open, reads_as_open, with_true_instance, wrap_open};
 
 /// One sandbox may take this part of `limits.max_requests` and of `limits.max_tunnels`.
 const SHARE_OF_LIMITS: usize = 4;
@@ -36,8 +37,11 @@ pub struct Sandbox {
     /// Gets the queues back within their room, at the cost of whichever sandbox is furthest behind.
     relieve: Box<dyn Fn() + Send + Sync>,
     ledger: Mutex<Ledger>,
-    requests: Arc<Slots>,
-    tunnels: Arc<Slots>,
+    /// Each place is held by a passage, under its outer id.
+    requests: Places<String>,
+    tunnels: Places<String>,
+    load: Arc<Slots>,
+    open_requests: Arc<Slots>,
 }
 
 /// The number of the sandbox that made the call with this outer id.
@@ -55,8 +59,10 @@ impl Sandbox {
             commons,
             relieve: Box::new(relieve),
             ledger: Mutex::default(),
-            requests: Arc::default(),
-            tunnels: Arc::default(),
+            requests: Places::default(),
+            tunnels: Places::default(),
+            load: Arc::default(),
+            open_requests: Arc::default(),
         })
     }
 
@@ -65,11 +71,11 @@ impl Sandbox {
     }
 
     pub fn load(&self) -> usize {
-        self.requests.taken() + self.tunnels.taken()
+        self.load.taken()
     }
 
     pub fn has_requests(&self) -> bool {
-        self.requests.taken() > 0
+        self.open_requests.taken() > 0
     }
 
     /// Answers a frame of its own.
@@ -158,8 +164,8 @@ impl Sandbox {
             // Telling the sandbox would fail the newer one.
             self.cut(&mut ledger, &older, &FailureKind::Cancelled.because("the sandbox used its id again"));
         }
-        self.admit(&mut passage).map_err(|failure| Code::Busy.because(failure.reason))?;
         let outer_id = format!("{}-{}", self.link().mint_id(), self.number);
+        self.admit(&mut ledger, &outer_id, &mut passage).map_err(|failure| Code::Busy.because(failure.reason))?;
         if passage.class != Class::Call {
             // Nothing can have come early for a new id, so this does not call back.
             self.link().claim(&outer_id, self.clone());
@@ -216,7 +222,7 @@ impl Sandbox {
             return Err(FailureKind::Unavailable.because("the sandbox cannot take it"));
         }
         passage.slots.extend(self.commons.context.depths.serve(passage.report.depth));
-        self.admit(&mut passage)?;
+        self.admit(&mut ledger, id, &mut passage)?;
         let delivered = if first.kind == Kind::TunnelOpen { wrap_open(first) } else { first.clone() };
         self.tell(&passage.report.peer, &delivered, passage.subject());
         ledger.insert(id, passage);
@@ -282,14 +288,30 @@ impl Sandbox {
         self.link().send(Some(&self.lane), frame).map_err(|failure| Code::TooLarge.because(failure.reason))
     }
 
-    fn admit(&self, passage: &mut Passage) -> Result<(), Failure> {
+    /// At the sandbox's limit, the caller that holds the most makes way. Its own calls count as those of one caller.
+    fn admit(&self, ledger: &mut Ledger, outer_id: &str, passage: &mut Passage) -> Result<(), Failure> {
         let Commons { context, work, .. } = &*self.commons;
         let limits = &context.config.load().limits;
-        passage.slots.extend(if passage.class == Class::Tunnel {
-            [share(&self.tunnels, limits.max_tunnels, "tunnels")?, work.admit_tunnel(context)?]
+        let is_tunnel = passage.class == Class::Tunnel;
+        let (places, limit, what) = if is_tunnel {
+            (&self.tunnels, limits.max_tunnels, "tunnels")
         } else {
-            [share(&self.requests, limits.max_requests, "requests")?, work.admit_request(context)?]
-        });
+            (&self.requests, limits.max_requests, "requests")
+        };
+        let share = limit.div_ceil(SHARE_OF_LIMITS);
+        let full = || format!("this sandbox has {share} {what} open, its share of limits.max_{what}");
+        let party = Party::new(if passage.inbound { &passage.report.peer } else { &self.name }, "");
+        let (place, displaced) =
+            places.take(party, share, outer_id.into()).ok_or_else(|| FailureKind::Unavailable.because(full()))?;
+        if let Some(displaced) = displaced {
+            self.fail(ledger, &displaced, &made_way(share, what));
+        }
+        passage.place = Some(place);
+        passage.slots.push(if is_tunnel { work.admit_tunnel(context)? } else { work.admit_request(context)? });
+        passage.slots.extend(self.load.take(usize::MAX));
+        if !is_tunnel {
+            passage.slots.extend(self.open_requests.take(usize::MAX));
+        }
         passage.charge =
             Some(context.link.budget.charge(PASSAGE_WEIGHT + 2 * passage.inner_id.len() + passage.report.weight()));
         passage.report.began(&context.observer, &self.name);
@@ -336,15 +358,13 @@ fn admit_from_gateway(frame: &Frame) -> Result<(), Failure> {
     Ok(())
 }
 
-fn share(slots: &Arc<Slots>, limit: usize, what: &str) -> Result<Slot, Failure> {
-    let share = limit.div_ceil(SHARE_OF_LIMITS);
-    let full = || format!("this sandbox has {share} {what} open, its share of limits.max_{what}");
-    slots.take(share).ok_or_else(|| FailureKind::Unavailable.because(full()))
-}
-
 /// The relay as a whole learns of a lost link and of a stop, which also covers calls.
 impl Sink for Sandbox {
     fn deliver(&self, frame: Frame) {
+        // A sandbox is not paced by the gateway's reports, and its SDK does not know them.
+        if frame.kind == PASSED {
+            return;
+        }
         self.receive(&frame, ID);
         (self.relieve)();
     }

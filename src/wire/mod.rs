@@ -57,6 +57,8 @@ pub const HEALTH: Kind = Kind::Other(field::upstream_message::HEALTH);
 pub const PASSED: Kind = Kind::Other(field::downstream_message::PASSED);
 /// A paced sender starts a chunk only while less than this has not been reported as passed.
 pub const PACED_WINDOW: usize = 1 << 20;
+/// The gateway reports as soon as this much has passed, so a sender may also keep to any window above it.
+pub const PASSED_STEP: usize = 16 << 10;
 /// No id is longer, so that repeating one cannot make a frame too large.
 pub const MAX_ID: usize = 1024;
 /// The field that holds the id, in every frame of a request or a tunnel.

@@ -21,7 +21,7 @@ use crate::limits::{Budget, Claim, Portion, Ranking};
 
 /// The lane of our answers to the receiver's own frames.
 const ANSWERS: u64 = 0;
-/// A client is not read while this much of those waits for it.
+/// Once the queues are half full, a client is not read while this much of those waits for it.
 const MOST_ANSWERS: usize = 32 << 10;
 const MOST_BARRIERS: usize = 32;
 /// A sender is never held up for a lighter lane.
@@ -157,6 +157,13 @@ impl Queues {
         frame.weight() <= CHUNK || self.in_hand <= self.portion.allowance() / 2
     }
 
+    /// Whether notices pile up for a receiver, and this lane adds to them. They cannot be dropped, so a sender whose
+    /// work only ever fails could otherwise get the receiver cut off.
+    pub fn floods_with_notices(&mut self, receiver: u64, lane: u64) -> bool {
+        let Some(Receiver { queue, .. }) = self.receivers.get_mut(&receiver) else { return false };
+        queue.load.notices > self.portion.allowance() / 4 && queue.lane(lane).is_some_and(|lane| lane.load.notices > 0)
+    }
+
     /// A receiver that is ending or has gone discards it. Call [`Self::relieve`] afterwards.
     pub fn push(&mut self, receiver: u64, lane: u64, parcel: Parcel, now: Instant) {
         self.offer(receiver, |queue| queue.push(lane, parcel, now));
@@ -233,6 +240,10 @@ impl Queues {
 
     /// Whether a client should not be read, because it leaves our answers to its frames unread.
     pub fn pause_for_answers(&mut self, client: u64, now: Instant) -> Option<Pause> {
+        // The window that it needs for them may be behind its other frames, so it is read for as long as there is room.
+        if self.portion.used() <= self.portion.allowance() / 2 {
+            return None;
+        }
         let answers = self.receivers.get_mut(&client)?.queue.lane(ANSWERS);
         let moved = answers.filter(|lane| lane.load.notices > MOST_ANSWERS)?.watch();
         // While we do not read it, we would not notice if it hung up.

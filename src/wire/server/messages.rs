@@ -24,6 +24,8 @@ const MAX_FIRST_MESSAGE: usize = 64 << 10;
 const SMALL: usize = 16 << 10;
 /// In bytes a second. A slower message loses its room if others wait for it.
 const LEAST_RATE: u32 = 32 << 10;
+/// So does one that takes this much longer than its pause may be, since all frames behind a waiting one wait too.
+const LONGEST_MESSAGE: Duration = Duration::from_millis(1500);
 
 pub struct Messages {
     body: RecvStream,
@@ -130,6 +132,7 @@ impl Messages {
                 return Ok(message.into());
             }
             let earned = Duration::from_secs(piece.len() as u64) / LEAST_RATE;
+            let earned = earned.min(LONGEST_MESSAGE.mul_f64(piece.len() as f64 / length as f64));
             drop(piece);
             let has_more = match &mut due {
                 Some(due) => self.more_by(due, earned).await?,
@@ -145,16 +148,24 @@ impl Messages {
     async fn more_by(&mut self, due: &mut Instant, earned: Duration) -> Result<bool, Status> {
         let patience = self.reservation.as_ref().map_or(Duration::ZERO, Reservation::patience);
         *due = (*due + earned).min(Instant::now() + patience);
+        let mut next_look = *due;
         loop {
-            if let Ok(has_more) = timeout_at(*due, poll_fn(|cx| self.poll_more(cx))).await {
+            if next_look <= Instant::now() {
+                if self.is_in_the_way().await {
+                    let reason = "a message stalled half sent, while others waited for its room (limits.buffer_bytes)";
+                    return Err(Status::aborted(reason));
+                }
+                next_look = Instant::now() + patience / 2;
+            }
+            if let Ok(has_more) = timeout_at(next_look, poll_fn(|cx| self.poll_more(cx))).await {
                 return has_more;
             }
-            if self.reservation.as_ref().is_some_and(Reservation::is_wanted_by_others) {
-                let reason = "a message stalled half sent, while others waited for its room (limits.buffer_bytes)";
-                return Err(Status::aborted(reason));
-            }
-            *due = Instant::now() + patience / 2;
         }
+    }
+
+    /// What has arrived and only waits for us is not held against its sender.
+    async fn is_in_the_way(&mut self) -> bool {
+        self.reservation.as_ref().is_some_and(Reservation::is_wanted_by_others) && !self.has_more_at_hand().await
     }
 
     /// Ready with true once `arrived` holds something, and with false at the end of the call.

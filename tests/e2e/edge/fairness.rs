@@ -1,14 +1,16 @@
 //! Nobody pays for another.
 
+use std::io::{Read, Write};
+
 use prost::Message;
 
 use super::raw::Connection;
 use super::{MIB, download, gateway, ok, request_to, sync};
-use crate::support::chain::{http_backend, terminator_yaml};
+use crate::support::chain::{http_backend, tcp_backend, terminator_yaml};
 use crate::support::grpc::generated::proxy_sidecar::v1 as ext;
 use crate::support::grpc::{Envelope, Payload, Peer, pb};
 use crate::support::stock::{data, open};
-use crate::support::{Sidecar, assert_contains, http, noise};
+use crate::support::{Sidecar, assert_contains, http, noise, serve};
 
 const SERVER: &str = "sv::api::one";
 const CHUNK: usize = 256 << 10;
@@ -149,4 +151,80 @@ fn a_server_can_name_only_itself_and_cannot_send_what_would_end_its_callers_stre
     let payload = [&ok(&second).encode_to_vec()[..], two_keys].concat().into();
     server.send_envelope(&Envelope { number: pb::ProxyHttpResponse::UP, payload });
     assert_eq!(caller.response().unwrap_err().kind(), pb::proxy_error::Kind::DecodeFailed);
+}
+
+#[test]
+fn a_stock_caller_that_pauses_gets_many_downloads_whole_at_once() {
+    let (_gateway, address) = gateway(16 * MIB);
+    let (finished, answered) = std::sync::mpsc::channel();
+    let backend = http::backend(move |_| finished.send(()).map(|()| http::ok(vec![0; MIB])).unwrap());
+    let _terminator = Sidecar::start(&terminator_yaml(address, &http_backend(backend, "")));
+    let connection = Connection::open(address);
+    let mut slow = connection.join("sv::slow::one");
+    for id in 0..32 {
+        slow.send(&request_to(SERVER, &id.to_string()));
+    }
+    assert_eq!(answered.iter().take(32).count(), 32);
+    // Longer than the gateway would ever hold up a sender.
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    let mut received = 0;
+    while received < 32 * MIB {
+        let envelope = slow.envelope();
+        if envelope.number == pb::ProxyHttpResponse::DOWN {
+            assert_eq!(pb::ProxyHttpResponse::decode(envelope.payload).unwrap().error, None);
+        } else {
+            received += pb::ProxyHttpBodyChunk::decode(envelope.payload).unwrap().data.len();
+        }
+    }
+}
+
+#[test]
+fn a_caller_whose_requests_all_fail_is_refused_before_their_notices_cut_off_the_server() {
+    let (gateway, address) = gateway(4 * MIB);
+    let connection = Connection::open(address);
+    let _server = connection.join(SERVER);
+    let mut caller = Peer::join(address, "sv::flood::one");
+    for id in (0..20_000).map(|id| id.to_string()) {
+        let chunk = download(&id, 0, "", false).encode_to_vec();
+        caller.send(&request_to(SERVER, &id));
+        caller.send_envelope(&Envelope { number: pb::ProxyHttpBodyChunk::UP, payload: chunk.repeat(2).into() });
+    }
+    sync(&mut caller);
+    assert_eq!(gateway.logged("a client left"), [""; 0]);
+}
+
+#[test]
+fn a_stock_caller_that_pauses_gets_the_data_of_many_tunnels_whole() {
+    let (_gateway, address) = gateway(16 * MIB);
+    let backend = serve(|mut socket| {
+        socket.write_all(&vec![0; MIB]).unwrap();
+        let _ = socket.read(&mut [0]);
+    });
+    let _terminator = Sidecar::start(&terminator_yaml(address, &tcp_backend(backend, "")));
+    let connection = Connection::open(address);
+    let mut slow = connection.join("sv::slow::one");
+    for id in 0..32 {
+        slow.send(&open(&id.to_string(), Default::default()));
+    }
+    // Longer than the gateway would ever hold up a sender.
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    let mut received = 0;
+    while received < 32 * MIB {
+        let envelope = slow.envelope();
+        assert_eq!(envelope.number, pb::TunnelData::DOWN, "after {received} bytes");
+        received += pb::TunnelData::decode(envelope.payload).unwrap().data.len();
+    }
+}
+
+#[test]
+fn a_client_that_sends_thousands_of_frames_before_it_reads_gets_every_answer() {
+    let (_gateway, address) = gateway(64 * MIB);
+    let connection = Connection::open(address);
+    let mut client = connection.join("sv::hasty::one");
+    for id in 0..12_000 {
+        client.send(&request_to("sv::nobody::here", &id.to_string()));
+    }
+    for id in 0..12_000 {
+        assert_eq!(client.next::<pb::ProxyHttpResponse>().request_id, id.to_string());
+    }
 }

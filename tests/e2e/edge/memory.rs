@@ -112,3 +112,23 @@ fn a_broadcast_is_charged_once() {
         assert_eq!(window.next::<pb::IncomingMessage>().payload.len(), MIB);
     }
 }
+
+#[test]
+fn a_message_that_trickles_in_loses_its_room_to_one_that_waits() {
+    let (gateway, address) = gateway(8 * MIB);
+    let mut honest = Peer::join(address, "sv::honest::one");
+    let mut crowd = crowd(address, 3);
+    let mut rest = unfinished(MIB / 2 - 1024);
+    // 80 KiB a second: fast enough never to stall, and too slow to finish in time.
+    while gateway.logged("stalled half sent").is_empty() {
+        assert!(rest.len() > 8 << 10, "they kept their room to the end");
+        let piece = rest.split_to(8 << 10);
+        for (_, call) in &mut crowd {
+            call.write(piece.clone());
+        }
+        std::thread::sleep(std::time::Duration::from_millis(100));
+    }
+    drop(crowd);
+    honest.send(&message("sv::honest::one", 200_000));
+    assert_eq!(honest.next::<pb::IncomingMessage>().payload.len(), 200_000);
+}

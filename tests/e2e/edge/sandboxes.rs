@@ -137,3 +137,18 @@ fn many_small_chunks_are_joined_and_numbered_without_a_gap() {
     }
     assert!(body == lines.concat().as_bytes());
 }
+
+#[test]
+fn a_caller_with_all_of_a_sandboxs_requests_makes_way_for_another() {
+    let (sidecar, mut link) = rig(1);
+    let connection = connect(&sidecar);
+    let _sandbox = connection.join("sv::in::side");
+    for id in 0..=1024 {
+        link.send(&inbound(&id.to_string(), "sv::hog::one"));
+    }
+    assert_eq!(link.next::<pb::ProxyHttpResponse>().request_id, "_aether/wire/1024");
+    link.send(&inbound("other", "sv::other::one"));
+    let ended = link.next::<pb::ProxyHttpResponse>();
+    assert_eq!(ended.request_id, "_aether/wire/1023");
+    assert!(ended.error.unwrap().message.contains("make way"));
+}
