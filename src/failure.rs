@@ -7,6 +7,9 @@ use crate::wire::{Frame, Kind};
 
 /// Reasons quote their input, and must still fit a frame, a header or a log line.
 const MAX_REASON: usize = 1024;
+/// How often a call to a wildcard is tried while its dial fails. Aether picks an instance at random, so with one of two
+/// down, one call in 65,536 finds no other.
+pub const MOST_TRIES: u32 = 16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum FailureKind {

@@ -16,6 +16,22 @@ use super::variables;
 
 const MAX_SHOWN_KEY: usize = 128;
 const NOT_UTF8: &str = "this is not UTF-8; save the file as UTF-8";
+/// Version 0.1.0 ignored these keys and all that resemble them, so a near miss must not stop a file that it loads.
+const LATER_KEYS: [&str; 13] = [
+    "terminator.backends[].preserve_host",
+    "terminator.backends[].host_header",
+    "terminator.backends[].keep_headers",
+    "terminator.backends[].tls",
+    "terminator.backends[].health_check",
+    "terminator.grant_lookup.tls",
+    "initiator.allow_hosts",
+    "initiator.target.sticky",
+    "initiator.target.timeout_ms",
+    "initiator.routes[].sticky",
+    "initiator.routes[].timeout_ms",
+    "embedded_gateway.tls.spiffe_ids",
+    "embedded_gateway.enrollment.renewal_grace_ms",
+];
 
 /// `None` leaves the key to its default.
 pub fn conform(node: &Node, schema: &Json, env: Env, at: &At) -> Option<Json> {
@@ -32,8 +48,8 @@ pub fn conform(node: &Node, schema: &Json, env: Env, at: &At) -> Option<Json> {
         },
         Value::Scalar(written) => {
             let text = scalar_text(written, env, at)?;
-            // A variable that is empty selects the default.
-            if text.is_empty() && !written.is_empty() && form_of(schema, "string").is_none() {
+            // An empty variable selects a number's default. The default of a switch, a list or a section may be no guard.
+            if text.is_empty() && !written.is_empty() && has_type(schema, "integer") {
                 return None;
             }
             conform_scalar(&text, schema)
@@ -93,7 +109,11 @@ fn expectation(schema: &Json) -> String {
         ("object", "a section of key: value lines"),
     ];
     let allowed = forms.iter().filter(|(kind, _)| form_of(schema, kind).is_some());
-    allowed.map(|(_, words)| *words).collect::<Vec<_>>().join(", or ")
+    let allowed = allowed.map(|(_, words)| *words).collect::<Vec<_>>().join(", or ");
+    match form_of(schema, "object").map(key_names).filter(|keys| !keys.is_empty()) {
+        Some(keys) => format!("{allowed} (its keys: {keys})"),
+        None => allowed,
+    }
 }
 
 fn boolean(text: &str) -> Option<bool> {
@@ -128,6 +148,9 @@ fn conform_map(entries: &[(String, Node)], schema: &Json, env: Env, section: &At
         }
         match schema["properties"].get(name).unwrap_or(&schema["additionalProperties"]) {
             Json::Bool(false) => match near_miss(name, schema) {
+                Some(known) if is_later_key(&section.key(known)) => {
+                    at.warn(format_args!("unknown key, which is ignored; did you mean {known}?"));
+                }
                 Some(known) => {
                     at.error(format_args!("unknown key; did you mean {known}?"));
                     if !written.contains(known) {
@@ -145,6 +168,10 @@ fn conform_map(entries: &[(String, Node)], schema: &Json, env: Env, section: &At
         }
     }
     fitted.into()
+}
+
+fn is_later_key(at: &At) -> bool {
+    LATER_KEYS.contains(&at.name().replace(|letter: char| letter.is_ascii_digit(), "").as_str())
 }
 
 fn placed<'r>(at: At<'r>, node: &Node) -> At<'r> {
@@ -190,21 +217,28 @@ fn near_miss<'s>(name: &str, schema: &'s Json) -> Option<&'s str> {
     candidates.min().map(|(_, known)| known)
 }
 
+fn key_names(schema: &Json) -> String {
+    properties(schema).map(|(key, _)| key.as_str()).collect::<Vec<_>>().join(", ")
+}
+
 /// A key that belongs further in was most likely indented too little.
 fn advice(name: &str, schema: &Json) -> String {
-    fn home(name: &str, schema: &Json) -> Option<String> {
-        properties(schema).find_map(|(key, inner)| {
-            let inner = inner.get("items").unwrap_or(inner);
-            match inner["properties"].get(name) {
-                Some(_) => Some(key.clone()),
-                None => home(name, inner).map(|rest| format!("{key}.{rest}")),
-            }
-        })
+    let homes = homes(name, schema);
+    if homes.is_empty() {
+        return format!("the keys here are {}", key_names(schema));
     }
-    match home(name, schema) {
-        Some(section) => format!("if it is meant for {section}, indent it under that"),
-        None => {
-            format!("the keys here are {}", properties(schema).map(|(key, _)| &**key).collect::<Vec<_>>().join(", "))
-        }
+    format!("if it is meant for {}, indent it under that", homes.join(" or "))
+}
+
+/// The nearest sections below this one that have the key.
+fn homes(name: &str, schema: &Json) -> Vec<String> {
+    let sections = || properties(schema).map(|(key, inner)| (key, inner.get("items").unwrap_or(inner)));
+    let direct: Vec<_> =
+        sections().filter(|(_, inner)| inner["properties"].get(name).is_some()).map(|(key, _)| key.clone()).collect();
+    if !direct.is_empty() {
+        return direct;
     }
+    sections()
+        .flat_map(|(key, inner)| homes(name, inner).into_iter().map(move |rest| format!("{key}.{rest}")))
+        .collect()
 }

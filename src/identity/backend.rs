@@ -23,6 +23,7 @@ const NO_COMMON_PROTOCOL: &str = "the backend does not offer this version of HTT
 pub enum Alpn {
     Http1,
     Http2,
+    Either,
 }
 
 /// One `tls` section, with its files as they were when it was loaded.
@@ -66,12 +67,16 @@ impl BackendConnector {
     /// Starts TLS to the server at `host`.
     pub async fn secure(&self, socket: Socket, host: &str, wanted: Alpn) -> Result<Socket, String> {
         let name = self.0.name.clone().map_or_else(|| server_name(host), Ok)?;
-        let protocol = if wanted == Alpn::Http2 { HTTP_2 } else { HTTP_1 };
+        let protocols: &[&[u8]] = match wanted {
+            Alpn::Http1 => &[HTTP_1],
+            Alpn::Http2 => &[HTTP_2],
+            Alpn::Either => &[HTTP_2, HTTP_1],
+        };
         let connector = TlsConnector::from(self.0.config.get_or_try_init(|| self.configure()).await?.clone());
-        let handshake = connector.with_alpn(vec![protocol.to_vec()]);
+        let handshake = connector.with_alpn(protocols.iter().map(|protocol| protocol.to_vec()).collect());
         let stream = handshake.connect(name, socket).await.map_err(|error| describe(&error))?;
         // A server that knows nothing of ALPN speaks HTTP/1.
-        if stream.get_ref().1.alpn_protocol().unwrap_or(HTTP_1) != protocol {
+        if !protocols.contains(&stream.get_ref().1.alpn_protocol().unwrap_or(HTTP_1)) {
             return Err(NO_COMMON_PROTOCOL.to_owned());
         }
         Ok(Box::new(stream))

@@ -7,14 +7,12 @@ use foldhash::HashMap;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
-use crate::failure::{Failure, FailureKind};
+use crate::failure::{Failure, FailureKind, MOST_TRIES};
 use crate::flow::Peer;
 use crate::limits::lock;
 use crate::link::{Link, Stream};
 use crate::wire::topic;
 
-/// Aether picks an instance at random, so with one of two down, one call in 65,536 finds no other.
-const MOST_TRIES: u32 = 16;
 /// One of our terminators has said something well within this time, however slow its backend is.
 const SILENCE: Duration = Duration::from_millis(750);
 /// With `$1` in a route, clients choose the topics.
@@ -44,6 +42,21 @@ pub struct Search<'a> {
     tries: u32,
     tried_at: Instant,
     role: Role,
+    detour: Option<Detour>,
+}
+
+/// A search for another instance after the chosen one failed a dial. The choice stands meanwhile, since the fault may
+/// lie with a backend that is down everywhere, and that other calls do not need.
+struct Detour {
+    from: String,
+    finding: Finding,
+}
+
+enum Finding {
+    Nothing,
+    /// The latest try ran nowhere either.
+    NoBetter,
+    Instance(String),
 }
 
 enum Role {
@@ -73,6 +86,7 @@ impl Replicas {
             tries: 0,
             tried_at: now,
             role: Role::Free,
+            detour: None,
         }
     }
 
@@ -100,6 +114,12 @@ impl Replicas {
     }
 }
 
+impl Choice {
+    fn is(&self, instance: &str) -> bool {
+        matches!(self, Self::Instance(chosen) if chosen == instance)
+    }
+}
+
 impl Search<'_> {
     pub fn is_wildcard(&self) -> bool {
         self.is_wildcard
@@ -117,6 +137,10 @@ impl Search<'_> {
         }
         if self.is_sticky {
             self.role = Box::pin(self.take_role(link)).await?;
+            match (&self.role, &self.detour) {
+                (Role::Following { instance, .. }, Some(detour)) if *instance == detour.from => self.role = Role::Free,
+                _ => self.detour = None,
+            }
         }
         self.tried_at = Instant::now();
         self.tries += 1;
@@ -156,6 +180,10 @@ impl Search<'_> {
         }
         // A terminator must not be able to draw the calls to another service.
         let instance = instance.filter(|instance| topic::pool(instance) == Some(self.topic));
+        if let Some(detour) = &mut self.detour {
+            detour.finding = instance.map_or(Finding::Nothing, Finding::Instance);
+            return;
+        }
         let mut choices = lock(&self.replicas.0);
         let is_first = matches!(self.role, Role::First { .. });
         if let Some(choice) = choices.get_mut(self.topic).filter(|choice| is_first || matches!(choice, Choice::Unnamed))
@@ -169,6 +197,15 @@ impl Search<'_> {
     pub fn may_retry(&mut self, failure: &Failure, ran_nowhere: bool) -> bool {
         let was_following = matches!(self.role, Role::Following { .. });
         let ran_nowhere = ran_nowhere || (was_following && failure.found_no_peer());
+        if let Role::Following { instance, .. } = &self.role
+            && ran_nowhere
+            && failure.kind == FailureKind::DialFailed
+        {
+            self.detour = Some(Detour { from: instance.clone(), finding: Finding::Nothing });
+            self.role = Role::Free;
+        } else if let Some(detour) = self.detour.as_mut().filter(|_| ran_nowhere) {
+            detour.finding = Finding::NoBetter;
+        }
         self.end_try(ran_nowhere || failure.lost_its_peer());
         let now = Instant::now();
         self.is_wildcard && ran_nowhere && self.tries < MOST_TRIES && now + (now - self.tried_at) < self.deadline
@@ -184,8 +221,20 @@ impl Search<'_> {
                 // Aether says nothing of an instance that has left.
                 let is_silent = stream.is_some_and(|stream| stream.peer() != Peer::Ours);
                 if has_stopped_serving || (is_silent && self.tried_at.elapsed() >= SILENCE) {
-                    let is_same = |choice: &Choice| matches!(choice, Choice::Instance(chosen) if *chosen == instance);
-                    self.replicas.forget_if(self.topic, is_same);
+                    self.replicas.forget_if(self.topic, |choice| choice.is(&instance));
+                }
+            }
+        }
+    }
+
+    fn end_detour(&mut self) {
+        let Some(Detour { from, finding }) = self.detour.take() else { return };
+        match finding {
+            Finding::NoBetter => {}
+            Finding::Nothing => self.replicas.forget_if(self.topic, |choice| choice.is(&from)),
+            Finding::Instance(instance) => {
+                if let Some(choice) = lock(&self.replicas.0).get_mut(self.topic).filter(|choice| choice.is(&from)) {
+                    *choice = Choice::Instance(instance);
                 }
             }
         }
@@ -195,5 +244,6 @@ impl Search<'_> {
 impl Drop for Search<'_> {
     fn drop(&mut self) {
         self.end_try(false);
+        self.end_detour();
     }
 }

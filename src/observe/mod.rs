@@ -11,6 +11,7 @@ mod process;
 mod record;
 mod refusals;
 mod reports;
+mod retries;
 mod snapshot;
 mod spool;
 mod state;

@@ -8,6 +8,7 @@ use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
 
 use super::record::{Record, log_record};
+use super::retries::Retries;
 use crate::limits::lock;
 
 const KEPT: usize = 50;
@@ -19,10 +20,14 @@ const INTERVAL: Duration = Duration::from_millis(10);
 pub struct Refusals {
     recent: Mutex<VecDeque<Box<RawValue>>>,
     limiter: Mutex<Limiter>,
+    retries: Mutex<Retries>,
 }
 
 impl Refusals {
     pub fn add(&self, what: &str, record: &Record) {
+        if lock(&self.retries).is_retry(record, Instant::now()) {
+            return;
+        }
         if let Ok(json) = to_raw_value(record) {
             let mut recent = lock(&self.recent);
             recent.truncate(KEPT - 1);

@@ -14,6 +14,8 @@ use crate::net::{Endpoint, HostPort};
 
 type Parsed<T> = Result<T, &'static str>;
 
+const NOT_HTTP: &str = "it must start with http://, https://, h2c:// or unix://";
+
 /// An `http`, `https`, `h2c`, `unix`, `ws` or `wss` URL, taken apart.
 #[derive(Debug, Clone, PartialEq)]
 pub struct HttpUrl {
@@ -155,17 +157,26 @@ impl HttpUrl {
             },
             (scheme, rest) if matches!(scheme.as_str(), "http" | "https") => Self::network(rest, scheme == "https")?,
             (scheme, rest) if scheme == "h2c" => Self { h2c: true, ..Self::network(rest, false)? },
-            _ => {
-                return Err(
-                    "it must start with http://, https://, h2c:// or unix://; a backend that is not HTTP needs a kind, such as tcp",
-                );
+            (scheme, _) if matches!(scheme.as_str(), "grpc" | "grpcs") => {
+                return Err("gRPC needs no scheme of its own; write http://, or https:// for TLS");
             }
+            _ => return Err(NOT_HTTP),
         };
         if url.path.contains('?') {
             return Err("a base URL cannot have a query");
         }
         url.path.truncate(url.path.trim_end_matches('/').len());
         Ok(url)
+    }
+
+    /// The `url` of a backend, whose `kind` may have been forgotten.
+    pub fn parse_backend(text: &str) -> Parsed<Self> {
+        Self::parse(text).map_err(|why| match why {
+            NOT_HTTP => {
+                "it must start with http://, https://, h2c:// or unix://; a backend that is not HTTP needs a kind, such as tcp"
+            }
+            other => other,
+        })
     }
 
     /// `ws://` or `wss://`. No scheme means `ws://`.

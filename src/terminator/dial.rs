@@ -47,10 +47,13 @@ impl Server<'_> {
 
     /// It has no time limit of its own; see [`within_limit`].
     pub async fn dial(&self) -> Result<(Socket, ResetSwitch), Failure> {
+        self.dial_for(if self.http2 { Alpn::Http2 } else { Alpn::Http1 }).await
+    }
+
+    pub async fn dial_for(&self, alpn: Alpn) -> Result<(Socket, ResetSwitch), Failure> {
         let place = &self.url.endpoint;
         let (socket, reset) = net::dial(place).await.map_err(|error| failed(place, &error))?;
         let (Some(tls), Endpoint::Tcp(address)) = (self.tls, place) else { return Ok((socket, reset)) };
-        let alpn = if self.http2 { Alpn::Http2 } else { Alpn::Http1 };
         let secured = Box::pin(tls.secure(socket, &address.host, alpn)).await;
         Ok((secured.map_err(|cause| Failure::dial(place, DialFault::Tls, cause))?, reset))
     }

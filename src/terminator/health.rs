@@ -18,6 +18,7 @@ use super::upload::Upload;
 use crate::config::{Backend, BackendKind, HealthCheck, HostHeader, HttpBackend, TunnelTarget};
 use crate::context::Context;
 use crate::failure::{Failure, FailureKind};
+use crate::identity::Alpn;
 use crate::limits::lock;
 
 /// A check may take its interval, within these bounds.
@@ -30,8 +31,16 @@ struct State {
     /// The names of the backends that have a check.
     checked: HashSet<String>,
     failing: HashSet<String>,
+    /// Those that have had no verdict since the process started.
+    awaited: HashSet<String>,
     checkers: Vec<AbortOnDropHandle<()>>,
     has_started: bool,
+}
+
+impl State {
+    fn is_well(&self) -> bool {
+        self.failing.is_empty() && self.awaited.is_empty()
+    }
 }
 
 pub struct Health {
@@ -47,7 +56,7 @@ impl Health {
     /// Runs the checks of these settings, in place of any others. A verdict stands until the next one.
     pub fn follow(self: &Arc<Self>, settings: Option<&Arc<Settings>>) {
         let mut state = lock(&self.state);
-        let State { checked, failing, checkers, has_started } = &mut *state;
+        let State { checked, failing, awaited, checkers, has_started } = &mut *state;
         checkers.clear();
         checked.clear();
         if let Some(settings) = settings {
@@ -55,6 +64,7 @@ impl Health {
                 checked.insert(backend.name.clone());
                 // A process that has just started must not look ready before its app is.
                 if !*has_started {
+                    awaited.insert(backend.name.clone());
                     self.context.observer.set_backend_health(&backend.name, Err("it has not been checked yet"));
                 }
                 let checker = self.clone().watch(settings.clone(), backend.clone());
@@ -63,7 +73,8 @@ impl Health {
         }
         *has_started = true;
         failing.retain(|name| checked.contains(name));
-        self.context.link.set_well(failing.is_empty());
+        awaited.retain(|name| checked.contains(name));
+        self.context.link.set_well(state.is_well());
     }
 
     async fn watch(self: Arc<Self>, settings: Arc<Settings>, backend: Arc<Backend>) {
@@ -82,20 +93,21 @@ impl Health {
     }
 
     async fn check(&self, settings: &Settings, backend: &Backend, check: &HealthCheck) -> Result<(), Failure> {
-        let url = match &backend.kind {
+        let (url, alpn) = match &backend.kind {
             BackendKind::Http(http) => match &check.path {
                 Some(path) => return self.ask(settings.server(&http.url, &backend.tls), http, path).await,
-                None => &http.url,
+                // A gRPC server may speak HTTP/2 alone.
+                None => (&http.url, Alpn::Either),
             },
             BackendKind::Tunnel(tunnel) => match &tunnel.target {
-                TunnelTarget::Ws(url) => url,
+                TunnelTarget::Ws(url) => (url, Alpn::Http1),
                 TunnelTarget::Tcp(address) => {
                     return address.dial().await.map(|_| ()).map_err(|error| dial::failed(address, &error));
                 }
                 TunnelTarget::Udp(_) => return Ok(()),
             },
         };
-        settings.server(url, &backend.tls).dial().await.map(|_| ())
+        settings.server(url, &backend.tls).dial_for(alpn).await.map(|_| ())
     }
 
     /// Each check has a new connection, since an app that takes no new ones may still serve its old.
@@ -127,6 +139,7 @@ impl Health {
         if !state.checked.contains(backend) {
             return;
         }
+        state.awaited.remove(backend);
         match &verdict {
             Ok(()) if state.failing.remove(backend) => tracing::info!(backend, "the health check passes again"),
             Err(reason) if state.failing.insert(backend.into()) => {
@@ -135,6 +148,6 @@ impl Health {
             _ => {}
         }
         self.context.observer.set_backend_health(backend, verdict.as_ref().copied().map_err(String::as_str));
-        self.context.link.set_well(state.failing.is_empty());
+        self.context.link.set_well(state.is_well());
     }
 }

@@ -21,8 +21,8 @@ pub struct Hosts<'a> {
 /// A `Destination` as the backend gets it.
 pub struct Destination {
     pub header: String,
-    /// As a caller would write it, for the rules to judge. `None` if it is outside the backend's `url`.
-    pub path: Option<String>,
+    /// Each path that a backend may take it for, as a caller would write it. The rules must admit them all.
+    pub paths: Vec<String>,
 }
 
 impl<'a> Hosts<'a> {
@@ -96,27 +96,63 @@ impl<'a> Hosts<'a> {
         let within = path.strip_prefix(&self.url.path)?;
         match within.as_bytes().first() {
             Some(b'/') => Some(within.into()),
-            Some(b'?' | b'#') | None if self.url.path.is_empty() => Some(format!("/{within}")),
+            Some(b'?' | b'#') | None => Some(format!("/{within}")),
             _ => None,
         }
     }
 
-    /// WebDAV's `Destination`, for the backend. One that names another server passes as it is.
-    pub fn destination(&self, text: &str) -> Option<Destination> {
-        let reference = Reference::parse(text)?;
+    /// The `Destination` of a request for `target`. One that names another server passes as it is. `None` if it is
+    /// malformed, or may lie outside the backend's `url`.
+    pub fn destination(&self, text: &str, target: &str) -> Option<Destination> {
+        // Some parsers take it for a slash.
+        if text.contains('\\') {
+            return None;
+        }
+        let Some(reference) = Reference::parse(text) else { return self.relative_destination(text, target) };
         let is_asked = |host: &HeaderValue| reference.names(host, reference.tls.unwrap_or(false));
         let start = match reference.authority {
             None => String::new(),
             Some(_) if self.asked.into_iter().chain(self.forwarded).any(is_asked) => {
                 format!("{}://{}", if self.url.tls { "https" } else { "http" }, self.sent.to_str().ok()?)
             }
-            Some(_) => return Some(Destination { header: text.into(), path: self.below_base(reference.rest) }),
+            Some(_) => {
+                // Parsers disagree on where a malformed authority ends, and so on the path.
+                reference.place(false)?;
+                return Some(Destination { header: text.into(), paths: vec![self.below_base(reference.rest)?] });
+            }
         };
         Some(Destination {
             header: [&start, &self.url.path, reference.rest].concat(),
-            path: Some(reference.rest.into()),
+            paths: vec![reference.rest.into()],
         })
     }
+
+    /// CouchDB looks for such a name beside the request's own path, and some WebDAV servers below their root.
+    fn relative_destination(&self, text: &str, target: &str) -> Option<Destination> {
+        let own_path = target.split('?').next()?;
+        let folder = own_path.rsplit_once('/').map_or("", |(folder, _)| folder);
+        // What comes before a colon may be taken for a scheme.
+        let after_scheme = text.split_once(':').map(|(_, rest)| rest);
+        let mut paths = Vec::new();
+        for name in std::iter::once(text).chain(after_scheme) {
+            if name.is_empty() || name.starts_with(['/', '?']) {
+                return None;
+            }
+            paths.push(format!("{folder}/{name}"));
+            paths.push(self.below_base(&format!("/{name}"))?);
+        }
+        Some(Destination { header: text.into(), paths })
+    }
+}
+
+/// A header's URL as text. Bytes that are not UTF-8 are percent-encoded.
+pub fn url_text(value: &HeaderValue) -> String {
+    let mut text = String::new();
+    for chunk in value.as_bytes().trim_ascii().utf8_chunks() {
+        text.push_str(chunk.valid());
+        text.extend(chunk.invalid().iter().map(|byte| format!("%{byte:02X}")));
+    }
+    text
 }
 
 /// An `http` or `https` URL, or one that leaves out its scheme, or its host too.
@@ -201,20 +237,34 @@ mod tests {
             assert_eq!(hosts(&url, &FIXED).path_for_caller(location).as_deref(), Some("/x"), "{location}");
         }
         assert_eq!(hosts(&url, &ASKED).path_for_caller("http://front:8888/base/x").as_deref(), Some("/x"));
+        assert_eq!(hosts(&url, &FIXED).path_for_caller("http://app:8000/base").as_deref(), Some("/"));
+        assert_eq!(hosts(&url, &FIXED).path_for_caller("http://app:8000/base?x=1").as_deref(), Some("/?x=1"));
         assert_eq!(hosts(&url, &FIXED).path_for_caller("http://app:8000/basement"), None);
     }
 
     #[test]
     fn a_destination_gets_the_backends_name_and_base_path() {
         let url = url("app:8000", "/base");
-        for (text, header, path) in [
-            ("http://FRONT:8888/x", "http://app:8000/base/x", Some("/x")),
-            ("/x", "/base/x", Some("/x")),
-            ("http://app:8000/base/x", "http://app:8000/base/x", Some("/x")),
-            ("http://other/x", "http://other/x", None),
+        for (text, header) in [
+            ("http://FRONT:8888/x", "http://app:8000/base/x"),
+            ("/x", "/base/x"),
+            ("http://app:8000/base/x", "http://app:8000/base/x"),
         ] {
-            let destination = hosts(&url, &url.host).destination(text).unwrap();
-            assert_eq!((destination.header.as_str(), destination.path.as_deref()), (header, path));
+            let destination = hosts(&url, &url.host).destination(text, "/a").unwrap();
+            assert_eq!(destination.header, header);
+            assert_eq!(destination.paths, ["/x"]);
         }
+        for text in ["http://other/x", "x", "http://h\\secret/base/x", "http:///base/x", "http:/base/x"] {
+            assert!(hosts(&url, &url.host).destination(text, "/a").is_none(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_relative_destination_has_every_path_that_it_could_mean() {
+        let url = url("app", "");
+        let paths = |text| hosts(&url, &url.host).destination(text, "/db/doc?rev=a/b").map(|found| found.paths);
+        assert_eq!(paths("copy").unwrap(), ["/db/copy", "/copy"]);
+        assert_eq!(paths("user:b").unwrap(), ["/db/user:b", "/user:b", "/db/b", "/b"]);
+        assert_eq!(["", "?x", "ftp://h/x"].map(paths), [None, None, None]);
     }
 }

@@ -8,7 +8,7 @@ use super::advice::Advice;
 use super::call::Call;
 use super::connection::{Connection, Download};
 use super::dial::Server;
-use super::hosts::Hosts;
+use super::hosts::{Hosts, url_text};
 use super::pool::after_contact;
 use super::redirect::{self, Hop};
 use super::terms::Terms;
@@ -63,18 +63,27 @@ impl<'a> Outgoing<'a> {
         let Some(asked) = self.caller_headers.get(DESTINATION).filter(|_| has_two_paths) else { return Ok(None) };
         let refused = || {
             FailureKind::AclDenied.because(format!(
-                "the Destination is outside the url, the allow_paths or the grant's scopes of backend {}",
+                "the Destination is outside the url, the allow_paths or the grant's scopes of backend {}, or an \
+                 earlier backend serves it",
                 self.backend.name
             ))
         };
-        let text = str::from_utf8(asked.as_bytes()).map_err(|_| refused())?;
-        let destination = self.hosts.destination(text).ok_or_else(refused)?;
-        // Some clients leave spaces as they are.
-        let path = destination.path.ok_or_else(refused)?.replace(' ', "%20");
-        if path.contains('#') || self.permitted(method, &path).is_none() {
+        let destination = self.hosts.destination(&url_text(asked), &self.call.head.path).ok_or_else(refused)?;
+        if !destination.paths.iter().all(|path| self.may_write_to(method, path)) {
             return Err(refused());
         }
         HeaderValue::try_from(destination.header).map(Some).map_err(|_| refused())
+    }
+
+    /// Whether the same request for this path would have come to the same backend, and been admitted.
+    fn may_write_to(&self, method: &str, path: &str) -> bool {
+        // Some clients leave spaces as they are.
+        let target = path.replace(' ', "%20");
+        let Ok(path) = CleanPath::parse(&target) else { return false };
+        let chosen = self.call.settings.config.backends.select_http(&self.call.head.backend_name, method, &path);
+        !target.contains('#')
+            && chosen.is_ok_and(|(backend, _)| backend.name == self.backend.name)
+            && self.permitted(method, &target).is_some()
     }
 
     /// The first protocol that the client asked for and the backend allows.

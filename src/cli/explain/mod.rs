@@ -29,6 +29,10 @@ pub fn run(path: &Path, verb: &str, object: &str, backend_name: &str) -> ExitCod
 
 /// A question that names a host is for the routes. Any other is for the backends, if the file has some.
 fn explain(config: &Config, verb: &str, object: &str, backend_name: &str) -> Verdict {
+    // No method has a slash, so this is a path or a URL that came first.
+    if verb.contains('/') && !object.contains('/') {
+        return explain(config, if object.is_empty() { "GET" } else { object }, verb, backend_name);
+    }
     let backends = config.terminator.as_ref().map(|terminator| &terminator.backends);
     let protocol =
         [Protocol::Tcp, Protocol::Udp, Protocol::Ws].into_iter().find(|one| one.name().eq_ignore_ascii_case(verb));

@@ -116,3 +116,13 @@ fn a_refusal_says_why() {
         assert!(!taken && lines[0].starts_with("refused: ") && lines[0].contains(why), "{question}: {lines:?}");
     }
 }
+
+#[test]
+fn a_path_without_a_method_is_a_get() {
+    for (sections, object) in [(TERMINATOR, "/v1/a"), (INITIATOR, "http://localhost/v2/a")] {
+        let verdict = explained(sections, object);
+        assert!(verdict.taken);
+        assert_eq!(verdict.lines, explained(sections, &format!("GET {object}")).lines);
+    }
+    assert_eq!(explained(TERMINATOR, "/v1/a POST").lines, explained(TERMINATOR, "POST /v1/a").lines);
+}

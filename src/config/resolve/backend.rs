@@ -122,7 +122,8 @@ fn unambiguous<'p>(at: &At, patterns: &'p [String]) -> Option<&'p [String]> {
 }
 
 fn http(raw: &raw::Backend, at: &At) -> Option<HttpBackend> {
-    let url = url(&at.key("url"), &raw.url, "the backend's address, such as http://localhost:8080", HttpUrl::parse);
+    let url =
+        url(&at.key("url"), &raw.url, "the backend's address, such as http://localhost:8080", HttpUrl::parse_backend);
     let (paths, methods) = (at.key("allow_paths"), at.key("allow_methods"));
     let allow_paths = match &raw.allow_paths {
         Some(patterns) => unambiguous(&paths, patterns).and_then(|patterns| rules(&paths, patterns, PathRules::new)),
@@ -131,6 +132,9 @@ fn http(raw: &raw::Backend, at: &At) -> Option<HttpBackend> {
     for (index, pattern) in raw.allow_paths.iter().flatten().enumerate() {
         if pattern.split_once('?').is_some_and(|(_, query)| query.contains('=')) {
             paths.item(index).warn("a pattern never sees the query, and ? stands for one character; remove the query");
+        }
+        if pattern.contains("**") {
+            paths.item(index).warn("** matches within one segment, as * does; for a whole subtree write /v1/*");
         }
     }
     let allow_methods = match &raw.allow_methods {
@@ -149,6 +153,9 @@ fn http(raw: &raw::Backend, at: &At) -> Option<HttpBackend> {
     let header_mode = choice(&at.key("header_mode"), &raw.header_mode, &HEADER_MODES);
     let max_body_bytes = size_limit(&at.key("max_body_bytes"), &raw.max_body_bytes).unwrap_or(10 << 20);
     let keep_headers = each(&at.key("keep_headers"), &raw.keep_headers, |name, at| at.accept(kept_header(name)));
+    if keep_headers.contains(&http::header::HOST) && !raw.preserve_host {
+        at.key("keep_headers").warn("host has no effect here; to pass the caller's Host on, set preserve_host: true");
+    }
     let host = at.key("host_header").accept(host_header(raw));
     Some(HttpBackend {
         url: url?,

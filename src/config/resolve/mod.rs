@@ -32,6 +32,9 @@ const MAX_THREADS: usize = 256;
 
 pub fn config(file: &raw::File, purpose: Purpose, root: &At) -> Config {
     check_something_runs(file, purpose, root);
+    if purpose == Purpose::Run {
+        warn_of_forgotten_switches(file, root);
+    }
     let listeners = &mut Listeners::default();
     let (terminator, initiator, relay) = (&file.terminator, &file.initiator, &file.relay);
     let embedded = &file.embedded_gateway;
@@ -79,6 +82,29 @@ fn check_something_runs(file: &raw::File, purpose: Purpose, root: &At) {
     } else if given(&file.embedded_gateway.listen).is_none() {
         root.key("embedded_gateway.listen").error("nothing could reach this gateway; set this, or enable a surface");
     }
+}
+
+fn warn_of_forgotten_switches(file: &raw::File, root: &At) {
+    // With nothing enabled, an error says so.
+    if !has_surface(file) && !file.embedded_gateway.enabled {
+        return;
+    }
+    let sections = [
+        ("terminator", !file.terminator.backends.is_empty()),
+        ("initiator", has_destination(&file.initiator)),
+        ("relay", given(&file.relay.listen).is_some()),
+        ("embedded_gateway", given(&file.embedded_gateway.listen).is_some()),
+    ];
+    for (name, is_filled_in) in sections {
+        let switch = root.key(name).key("enabled");
+        if is_filled_in && root.key(name).is_written() && !switch.is_written() {
+            switch.warn(format_args!("this is missing, so the {name} does not run; write enabled: true, or false"));
+        }
+    }
+}
+
+fn has_destination(initiator: &raw::Initiator) -> bool {
+    given(&initiator.target.topic).is_some() || !initiator.routes.is_empty() || !initiator.forwards.is_empty()
 }
 
 fn dials_a_gateway(file: &raw::File, purpose: Purpose) -> bool {

@@ -62,3 +62,40 @@ fn a_blank_that_cannot_be_seen_stays_in_an_identity_and_is_pointed_out() {
     assert_warning(&with_backend("url: 'http://a', allow_callers: ['sv::a::b\u{2003}']"), "the blank U+2003");
     assert_warning(&surface("initiator", "target: {topic: '\u{200b}sv::a'}"), "the blank U+200B");
 }
+
+#[test]
+fn a_section_that_lacks_its_switch_is_pointed_out() {
+    let file = |keys: &str| {
+        surface("initiator", "target: {topic: 'sv::a'}")
+            + &format!("terminator: {{backends: [{{url: 'http://a'}}], {keys}}}")
+    };
+    assert_warning(&file(""), "line 4: terminator.enabled: this is missing");
+    good(&file("enabled: false"));
+    good(&(with_backend("url: 'http://a'") + "initiator: {allow_hosts: [admin.test]}"));
+}
+
+#[test]
+fn habits_from_other_proxies_are_pointed_out() {
+    assert_warning(&with_backend("url: 'http://a', allow_paths: ['/v1/**']"), "allow_paths[0]: ** matches within one");
+    assert_warning(&with_backend("url: 'http://a', keep_headers: [Host]"), "set preserve_host: true");
+    assert_error(&with_backend("url: 'grpc://a:1'"), "write http://");
+    assert_error(&with_backend("url: 'a:1'"), "needs a kind");
+    assert!(!HttpUrl::parse("a:1").unwrap_err().contains("kind"));
+}
+
+#[test]
+fn a_misplaced_value_or_key_is_told_where_it_belongs() {
+    let initiator = |keys: &str| surface("initiator", &format!("target: {{topic: 'sv::a'}}, {keys}"));
+    assert_error(&initiator("listen: 'localhost:1'"), "(its keys: bind)");
+    assert_error(&with_backend("url: 'http://a', health_check: true"), "path");
+    assert_warning(&initiator("sticky: true"), "target");
+}
+
+#[test]
+fn a_near_miss_that_the_first_version_ignored_still_loads() {
+    assert_warning(&with_backend("url: 'http://a', healthcheck: {}"), "did you mean health_check?");
+    for keys in ["target: {topic: 'sv::a', timeout: 5}", "routes: [{topic: 'sv::a', timeout: 5}]"] {
+        assert_warning(&surface("initiator", keys), "did you mean timeout_ms?");
+    }
+    assert_error(&surface("initiator", "target: {topic: 'sv::a'}, timeout: 5"), "did you mean timeout_ms?");
+}

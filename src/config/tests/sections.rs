@@ -57,8 +57,7 @@ fn a_backend_rule_that_is_unclear_is_an_error() {
 
 #[test]
 fn only_enabled_sections_are_checked() {
-    let off =
-        "terminator: {backends: [{kind: x, allow_paths: []}]}\nrelay: {allowed_ops: x}\naggregator: {tunnel_listen: x}";
+    let off = "terminator: {enabled: false, backends: [{kind: x, allow_paths: []}]}\nrelay: {allowed_ops: x}\naggregator: {tunnel_listen: x}";
     assert_eq!(good(&format!("{BASE}{CALLER}{off}")), good(&format!("{BASE}{CALLER}")));
     for unbuilt in ["tenant_relay", "aggregator"] {
         assert_error(&format!("{BASE}{CALLER}{unbuilt}: {{enabled: true}}"), "not built yet");

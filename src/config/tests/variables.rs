@@ -76,3 +76,14 @@ fn the_spiffe_socket_can_come_from_its_standard_variable() {
     let found = parse(text, &env_of(&[("SPIFFE_ENDPOINT_SOCKET", "unix:///run/agent.sock")]), Purpose::Run);
     assert_eq!(found.config, Some(good(&text.replace("env", "'unix:///run/agent.sock'"))));
 }
+
+#[test]
+fn an_empty_one_switches_no_guard_off() {
+    let backend = |key| with_backend(&format!("url: 'https://a', {key}: '${{env:EMPTY}}'"));
+    let gateway = |key| surface("embedded_gateway", &format!("listen: 'localhost:1', {key}: '${{env:UNSET:-}}'"));
+    let backends = ["allow_callers", "allow_paths", "require_grant", "tls"].map(|key| (key, backend(key)));
+    for (key, file) in backends.into_iter().chain(["api_keys", "tls"].map(|key| (key, gateway(key)))) {
+        let Loaded { config, problems, .. } = expanded(&file);
+        assert!(config.is_none() && problems[0].key.ends_with(key), "{key}: {problems:?}");
+    }
+}

@@ -9,13 +9,15 @@ use super::*;
 use crate::support::{http, serve};
 
 /// Its address, and its certificate as PEM.
-fn appliance() -> (SocketAddr, String) {
+fn appliance(protocol: &str) -> (SocketAddr, String) {
     let own = rcgen::generate_simple_self_signed(["appliance.internal".to_owned()]).unwrap();
     #[allow(deprecated, reason = "the product has no other provider")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let config = ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions().unwrap();
     let key = PrivatePkcs8KeyDer::from(own.signing_key.serialize_der()).into();
-    let config = Arc::new(config.with_no_client_auth().with_single_cert(vec![own.cert.der().clone()], key).unwrap());
+    let mut config = config.with_no_client_auth().with_single_cert(vec![own.cert.der().clone()], key).unwrap();
+    config.alpn_protocols = vec![protocol.into()];
+    let config = Arc::new(config);
     let address = serve(move |socket| {
         let mut client =
             http::Connection::new(StreamOwned::new(ServerConnection::new(config.clone()).unwrap(), socket));
@@ -28,7 +30,7 @@ fn appliance() -> (SocketAddr, String) {
 
 #[test]
 fn a_backend_is_known_by_its_ca_file_as_of_the_last_reload() {
-    let ((address, certificate), folder) = (appliance(), Folder::new());
+    let ((address, certificate), folder) = (appliance("http/1.1"), Folder::new());
     let file = |name: &str| {
         format!(
             "
@@ -57,4 +59,24 @@ fn a_backend_is_known_by_its_ca_file_as_of_the_last_reload() {
 
     folder.write("ca.pem", "nothing");
     assert_contains(&sidecar.try_reload(&file("appliance.internal")).unwrap_err(), "tls.ca_file");
+}
+
+#[test]
+fn a_check_without_a_path_takes_either_version_of_http() {
+    for protocol in ["h2", "http/1.1"] {
+        let ((address, certificate), folder) = (appliance(protocol), Folder::new());
+        folder.write("ca.pem", certificate);
+        let file = format!(
+            "
+            embedded_gateway: {{enabled: true}}
+            service: {{implementation: api, specifier: one}}
+            terminator:
+              enabled: true
+              backends:
+                - {{url: 'https://{address}', tls: {{ca_file: ca.pem, server_name: appliance.internal}}, health_check: {{}}}}
+            "
+        );
+        let sidecar = Sidecar::spawn(&folder, &file, |_| {}).ready();
+        assert_eq!(sidecar.metric("backend_healthy", &[]), 1.0);
+    }
 }

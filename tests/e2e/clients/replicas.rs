@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use rustix::process::Signal;
 
 use crate::support::chain::{
-    FORWARD, GATEWAY_PORT, HTTP_PORT, gateway_yaml, http_backend, initiator_yaml, tcp_backend, terminator_yaml,
+    Chain, FORWARD, GATEWAY_PORT, HTTP_PORT, gateway_yaml, http_backend, initiator_yaml, tcp_backend, terminator_yaml,
 };
 use crate::support::grpc::{Peer, ScriptedGateway, pb};
 use crate::support::http::{self, CHUNKED_POST, Connection, GET, POST, chunk};
@@ -173,6 +173,43 @@ fn a_sticky_target_follows_only_its_own_service_and_gives_up_on_a_silent_instanc
     assert_eq!(link.next::<pb::ProxyHttpRequest>().target_topic, "sv::api::one");
     let _next = client(&initiator, GET);
     assert_eq!(answer(&mut link, None), "sv::api");
+}
+
+#[test]
+fn a_failed_dial_moves_a_sticky_target_only_if_another_instance_does_better() {
+    let (initiator, mut link) = scripted(|gateway| sticky(initiator_yaml(gateway, "")));
+    let mut topics_of_call = |refusals, instance: Option<&str>| {
+        let mut client = client(&initiator, GET);
+        let mut topics = Vec::new();
+        for _ in 0..refusals {
+            let request: pb::ProxyHttpRequest = link.next();
+            fail(&mut link, &request, Kind::DialFailed, REFUSED);
+            topics.push(request.target_topic);
+        }
+        if instance.is_some() {
+            topics.push(answer(&mut link, instance));
+        }
+        assert_eq!(client.receive().status(), if instance.is_some() { 200 } else { 502 });
+        topics
+    };
+    assert_eq!(topics_of_call(0, Some("sv::api::a")), ["sv::api"]);
+    assert_eq!(topics_of_call(16, None)[..2], ["sv::api::a", "sv::api"]);
+    assert_eq!(topics_of_call(2, Some("sv::api::b")), ["sv::api::a", "sv::api", "sv::api"]);
+    assert_eq!(topics_of_call(0, Some("sv::api::b")), ["sv::api::b"]);
+}
+
+#[test]
+fn a_lone_instance_logs_a_failed_dial_once_for_each_call() {
+    let (down, _reserved) = closed_port();
+    let chain = Chain::start(&[http_backend(down, ""), tcp_backend(down, "")].join(","), FORWARD);
+    for _ in 0..2 {
+        assert_eq!(http::get(chain.http(), "/").status(), 502);
+    }
+    crate::support::assert_reset(dial(chain.forward(0)));
+    crate::support::wait_until("every try to count", || chain.terminator.metric("failures_total", &[]) == 48.0);
+    http::ask(chain.http(), "TRACE / HTTP/1.1\r\nhost: test\r\n\r\n");
+    chain.terminator.wait_log("ACL_DENIED");
+    assert_eq!(chain.terminator.logged("DIAL_FAILED").len(), 3);
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use super::Served;
 use crate::support::chain::{GATEWAY_PORT, http_backend, tcp_backend, terminator_yaml};
 use crate::support::stock::request;
-use crate::support::{Port, Sidecar, assert_contains, closed_port, http, wait_until};
+use crate::support::{Folder, Port, Sidecar, assert_contains, closed_port, http, wait_until};
 
 const CHECK: &str = "health_check: {path: /healthz, interval_ms: 50}";
 
@@ -48,4 +48,24 @@ fn checks_follow_reloads() {
     reload(http_backend(silent.address, CHECK));
     assert_contains(&terminator.wait_log("no answer within").to_string(), "api");
     assert!(!terminator.is_ready());
+}
+
+#[test]
+fn a_new_replica_is_passed_over_until_its_first_check_has_passed() {
+    let served = Served::start(&http_backend(http::backend(|_| http::ok("old")), ""), "");
+    let check = Port::open();
+    let backends = [
+        http_backend(http::backend(|_| http::ok("new")), ""),
+        format!("{{url: 'http://{}', health_check: {{path: /healthz, interval_ms: 1h}}}}", check.address),
+    ];
+    let yaml = terminator_yaml(served.gateway.address(GATEWAY_PORT), &backends.join(","));
+    let new = Sidecar::spawn(&Folder::new(), &yaml.replace("specifier: one", "specifier: two"), |_| {});
+    let (mut app, _) = check.request();
+    wait_until("it to connect", || new.metric("gateway_connected", &[]) == 1.0);
+    let mut caller = served.caller("sdk");
+    let mut only_the_old_serves = || (0..20).all(|_| caller.call(&request("1", "GET", "/")).unwrap().body == "old");
+    wait_until("it to be passed over", &mut only_the_old_serves);
+    assert!(new.logged("the health check fails").is_empty());
+    app.send(http::ok(""));
+    wait_until("it to serve", || !only_the_old_serves());
 }

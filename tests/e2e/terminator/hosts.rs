@@ -57,6 +57,33 @@ fn a_move_is_translated_both_ways_and_its_destination_is_judged() {
 }
 
 #[test]
+fn a_copy_cannot_write_to_a_path_that_an_earlier_backend_guards() {
+    let backend = Port::open();
+    let shared = format!("url: 'http://{}', allow_methods: ['*']", backend.address);
+    let guarded = format!("{{{shared}, allow_paths: ['/admin/*'], allow_callers: ['sv::ops::*']}}");
+    let chain = Chain::start(&format!("{guarded}, {{{shared}}}"), "");
+    let head = |destination| format!("COPY /db/doc HTTP/1.1\r\nhost: files\r\ndestination: {destination}");
+    for guarded in [
+        "/admin/x",
+        "http://files/admin/x",
+        "admin/x",
+        "../admin/x",
+        "http:admin/x",
+        "ad\tmin/x",
+        "\\admin/x",
+        "//h\\admin/x",
+    ] {
+        http::ask(chain.http(), head(guarded) + "\r\n\r\n").assert_failure(403, "ACL_DENIED", "Destination");
+    }
+    for free in ["/db/other", "other_doc", "other?rev=1-a", "user:bob"] {
+        let (request, _) = exchange(&chain, &backend, &head(free), "201 Created");
+        assert_eq!(request.header("destination"), Some(free));
+    }
+    let _latin_1 = chain.client([head("/caf").as_bytes(), b"\xe9\r\n\r\n"].concat());
+    assert_eq!(backend.request().1.header("destination"), Some("/caf%E9"));
+}
+
+#[test]
 fn kept_headers_pass_in_strict_mode_and_their_neighbours_do_not() {
     let (chain, backend) = Chain::to_http("keep_headers: [Authorization, X-Auth-Token]");
     let head = "GET / HTTP/1.1\r\nhost: a\r\nauthorization: Basic k\r\nx-auth-token: t\r\nx-auth-other: o";
