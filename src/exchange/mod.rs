@@ -27,6 +27,6 @@ pub use self::machine::Exchange;
 pub use self::pipe::HEAD_START;
 pub use self::replays::Replays;
 pub use self::switchboard::{Sorted, Switchboard};
-pub use self::terms::{Effect, MAX_FRAME_WEIGHT, Moment, Session};
+pub use self::terms::{Effect, MAX_FRAME_WEIGHT, Moment, SMALL_BODY, Session};
 pub use self::tunnel_server::{Resume, ResumeKey};
 pub use crate::wire::ext::Stage;

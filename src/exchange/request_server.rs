@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::frames::{Event, check_weight, last_chunk};
 use super::pipe::Pipe;
-use super::terms::{Moment, Turn};
+use super::terms::{Moment, SMALL_BODY, Turn};
 use crate::failure::{Failure, FailureKind};
 use crate::flow::Peer;
 use crate::wire::ext::{Control, Stage};
@@ -102,12 +102,14 @@ impl RequestServer {
         };
         let lossy = pipe.profile.lossy;
         // A caller that has heard from us no longer counts this response when it paces itself, so it may be lost.
-        let repeatable = lossy && whole_body.is_some() && pipe.ours().is_some_and(|ours| ours.has_spoken());
+        let may_be_lost = lossy && pipe.ours().is_some_and(|ours| ours.has_spoken());
+        let may_pile_up = |body: &Bytes| !lossy && body.len() > SMALL_BODY && pipe.peer() == Peer::Ours;
+        let is_confirmed = whole_body.as_ref().is_some_and(|body| may_be_lost || may_pile_up(body));
         if let Some(answer) = &mut head.answer {
-            answer.whole = repeatable;
+            answer.whole = is_confirmed;
         }
         head.request_id.clone_from(&pipe.id);
-        head.body_chunked = whole_body.is_none() || repeatable;
+        head.body_chunked = whole_body.is_none() || is_confirmed;
         let frame = Frame::new(Kind::HttpResponse, &head).with_data(whole_body.unwrap_or_default());
         check_weight(&frame)?;
         if !head.body_chunked {

@@ -11,6 +11,9 @@ use crate::wire::{Frame, MAX_ENVELOPE, pb};
 /// A gateway adds its stamps to a frame, and the result must still fit an envelope.
 pub const MAX_FRAME_WEIGHT: usize = MAX_ENVELOPE - (64 << 10);
 
+/// The arrival of a whole body of more than this is confirmed, so that its sender can keep such bodies from piling up.
+pub const SMALL_BODY: usize = 32 << 10;
+
 /// A stream that a gateway has accepted, and what that gateway promises.
 #[derive(Debug, Clone)]
 pub struct Session {

@@ -55,8 +55,10 @@ pub struct Outside {
 
 #[derive(Default)]
 pub struct HeldSlots {
-    /// Behind a lossy gateway, until the peer answers or the time has passed.
+    /// For a head on its way, until the peer answers or the time has passed.
     pub head: Option<(OwnedSemaphorePermit, Instant)>,
+    /// For a response on its way, until the exchange ends.
+    pub whole_body: Option<OwnedSemaphorePermit>,
     pub frames: Vec<OwnedSemaphorePermit>,
     /// Counts it among the link's bulk senders, until a timer finds it with nothing in flight.
     pub bulk: Option<Slot>,

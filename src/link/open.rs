@@ -9,10 +9,11 @@ use tokio::time::Instant;
 use super::core::Link;
 use super::dispatch::Opening;
 use super::driver::Driver;
+use super::pacing::WHOLE_BODY_TIME;
 use super::stream::Stream;
 use super::table::Resumable;
 use super::timers::Alarm;
-use crate::exchange::{Exchange, HEAD_START, Moment, ResumeKey, Session};
+use crate::exchange::{Exchange, HEAD_START, Moment, ResumeKey, SMALL_BODY, Session};
 use crate::failure::{Failure, FailureKind};
 use crate::flow::Carrier;
 use crate::limits::lock;
@@ -28,7 +29,9 @@ impl Link {
     /// Sends a request head, once the link is up and has room for it. It fills in the id and the offer.
     pub async fn call(self: &Arc<Self>, mut head: pb::ProxyHttpRequest, body: Bytes) -> Result<Stream, Failure> {
         let timeout = Duration::from_millis(head.timeout_ms.unsigned_abs());
-        self.start(timeout, |session, now| {
+        let whole_body =
+            (body.len() > SMALL_BODY).then(|| (self.holders.parties(&head.target_topic, "").peer(), body.len()));
+        self.start(timeout, whole_body, |session, now| {
             head.request_id = self.mint_id();
             head.offer = dated(head.offer.take().unwrap_or_default(), timeout);
             Exchange::call(head, body, session, self.budget.total() / 2, now)
@@ -43,7 +46,7 @@ impl Link {
         timeout: Duration,
         grace: Duration,
     ) -> Result<Stream, Failure> {
-        self.start(timeout, |session, now| {
+        self.start(timeout, None, |session, now| {
             let resume_token = Bytes::copy_from_slice(&crate::identity::random::<16>());
             open.tunnel_id = self.mint_id();
             open.offer = dated(ext::Offer { resume_token, closes: true, ..Default::default() }, timeout);
@@ -52,21 +55,29 @@ impl Link {
         .await
     }
 
+    /// `whole_body` names the peer, and the length of a large body that goes with the head.
     async fn start(
         self: &Arc<Self>,
         timeout: Duration,
+        whole_body: Option<(u64, usize)>,
         begin: impl FnOnce(&Session, Instant) -> Result<Exchange, Failure>,
     ) -> Result<Stream, Failure> {
         let mut session = self.up().await?;
         let mut slot = None;
-        if session.lossy {
-            let busy = |_| FailureKind::Timeout.because("the gateway has not answered the requests ahead of this one");
-            slot = Box::pin(tokio::time::timeout(timeout, self.pacing.head_slot())).await.map_err(busy)?;
+        if session.lossy || whole_body.is_some() {
+            let wait = async {
+                match whole_body.filter(|_| !session.lossy) {
+                    Some((peer, length)) => Some((self.pacing.whole_body_slot(peer, length).await?, WHOLE_BODY_TIME)),
+                    None => Some((self.pacing.head_slot().await?, HEAD_START)),
+                }
+            };
+            let busy = |_| FailureKind::Timeout.because("the requests ahead of this one have not been answered");
+            slot = Box::pin(tokio::time::timeout(timeout, wait)).await.map_err(busy)?;
             session = self.up().await?;
         }
         let now = Instant::now();
         let driver = Driver::new(self, begin(&session, now)?);
-        driver.look(|state| state.slots.head = slot.map(|slot| (slot, now + HEAD_START)));
+        driver.look(|state| state.slots.head = slot.map(|(slot, time)| (slot, now + time)));
         let stream = self.attach(&driver, &session, now);
         // On another thread, the link may have gone down before it could know of this exchange.
         if !self.session().is_some_and(|current| Arc::ptr_eq(&current, &session)) {

@@ -20,6 +20,30 @@ const STOCK_BURST: Duration = Duration::from_millis(12);
 /// What all streams to one stock peer may have waiting in our gateway, before each keeps to the least window.
 const UNPASSED: usize = 2 << 20;
 
+/// The same for bodies that travel whole with their head, which no window holds back.
+const WHOLE_BODIES: usize = 8 << 20;
+/// A stock terminator says nothing until its backend does, so an upload is taken to have arrived after this long.
+pub const WHOLE_BODY_TIME: Duration = Duration::from_secs(4);
+
+/// Something for each peer, for as long as it is in use.
+struct PerPeer<T>(Mutex<HashMap<u64, Weak<T>>>);
+
+impl<T> PerPeer<T> {
+    fn new() -> Self {
+        Self(Mutex::default())
+    }
+
+    fn get(&self, peer: u64, make: impl FnOnce() -> Arc<T>) -> Arc<T> {
+        let mut peers = lock(&self.0);
+        if peers.len() == peers.capacity() {
+            peers.retain(|_, shared| shared.strong_count() > 0);
+        }
+        let shared = peers.get(&peer).and_then(Weak::upgrade).unwrap_or_else(make);
+        peers.insert(peer, Arc::downgrade(&shared));
+        shared
+    }
+}
+
 /// One stream's part of what waits in the gateway for its peer.
 pub struct Unpassed {
     all: Arc<Budget>,
@@ -33,7 +57,8 @@ impl Unpassed {
 }
 
 pub struct Pacing {
-    unpassed: Mutex<HashMap<u64, Weak<Budget>>>,
+    unpassed: PerPeer<Budget>,
+    whole_bodies: PerPeer<Semaphore>,
     heads: Arc<Semaphore>,
     frames: Arc<Semaphore>,
     /// For each stock peer, since each has a queue of its own.
@@ -43,7 +68,8 @@ pub struct Pacing {
 impl Pacing {
     pub fn new() -> Self {
         Self {
-            unpassed: Mutex::default(),
+            unpassed: PerPeer::new(),
+            whole_bodies: PerPeer::new(),
             heads: Arc::new(Semaphore::new(UNANSWERED_HEADS)),
             frames: Arc::new(Semaphore::new(UNACKED_FRAMES)),
             stock_busy_until: Mutex::default(),
@@ -59,13 +85,14 @@ impl Pacing {
     }
 
     pub fn unpassed(&self, peer: u64) -> Unpassed {
-        let mut peers = lock(&self.unpassed);
-        if peers.len() == peers.capacity() {
-            peers.retain(|_, all| all.strong_count() > 0);
-        }
-        let all = peers.get(&peer).and_then(Weak::upgrade).unwrap_or_else(|| Budget::new(UNPASSED));
-        peers.insert(peer, Arc::downgrade(&all));
+        let all = self.unpassed.get(peer, || Budget::new(UNPASSED));
         Unpassed { own: all.charge(0), all }
+    }
+
+    /// Waits until few enough whole bodies are on their way to the peer. Keep the slot until this one has arrived.
+    pub async fn whole_body_slot(&self, peer: u64, length: usize) -> Option<OwnedSemaphorePermit> {
+        let room = self.whole_bodies.get(peer, || Arc::new(Semaphore::new(WHOLE_BODIES)));
+        room.acquire_many_owned(length.min(WHOLE_BODIES) as u32).await.ok()
     }
 
     /// Counts a chunk to a stock peer. Returns when its stream may send the next, if not at once.

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 use super::core::Link;
 use super::driver::{Driven, Driver};
-use crate::exchange::{Exchange, Stage};
+use crate::exchange::{Exchange, SMALL_BODY, Stage};
 use crate::failure::Failure;
 use crate::flow::{Carrier, Flow, Peer, Role, Segment};
 use crate::limits::Holder;
@@ -241,6 +241,15 @@ impl Stream {
     /// Tells one of our callers how far its request has come.
     pub fn announce(&self, stage: Stage) {
         self.driver.change(|state| state.exchange.announce(stage, self.driver.moment()));
+    }
+
+    /// Waits until a whole body of this length may be sent. A slow caller would otherwise fill the gateway with them.
+    pub async fn room_for_whole(&self, length: usize) {
+        if length > SMALL_BODY && self.look(|exchange| !exchange.profile().lossy && exchange.peer() == Peer::Ours) {
+            let peer = self.driver.look(|state| state.parties.peer());
+            let slot = Box::pin(self.link().pacing.whole_body_slot(peer, length)).await;
+            self.driver.change(|state| state.slots.whole_body = slot);
+        }
     }
 
     /// Sends the response head, with the whole body or with none of it. It fills in the id and `body_chunked`.

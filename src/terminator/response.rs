@@ -62,6 +62,7 @@ pub async fn relay(
     let is_small = body.length() as u64 <= call.max_response_bytes().min(STOCK_CHUNK as u64);
     if may_inline && body.is_whole() && is_small && !(call.is_from_ours() && body.has_trailers()) {
         outgoing.give_back(connection);
+        call.stream.room_for_whole(body.length()).await;
         call.stream.respond(head(call, status, headers), Some(body.into_bytes()))?;
         return call.stream.acknowledged().await;
     }

@@ -9,7 +9,7 @@ use super::{MIB, download, gateway, ok, request_to, sync};
 use crate::support::chain::{http_backend, tcp_backend, terminator_yaml};
 use crate::support::grpc::generated::proxy_sidecar::v1 as ext;
 use crate::support::grpc::{Envelope, Payload, Peer, pb};
-use crate::support::stock::{data, open};
+use crate::support::stock::{data, open, upload};
 use crate::support::{Sidecar, assert_contains, http, noise, serve};
 
 const SERVER: &str = "sv::api::one";
@@ -226,5 +226,31 @@ fn a_client_that_sends_thousands_of_frames_before_it_reads_gets_every_answer() {
     }
     for id in 0..12_000 {
         assert_eq!(client.next::<pb::ProxyHttpResponse>().request_id, id.to_string());
+    }
+}
+
+#[test]
+fn one_of_our_callers_that_pauses_gets_hundreds_of_whole_responses() {
+    const COUNT: usize = 200;
+    let (_gateway, address) = gateway(32 * MIB);
+    let backend = http::backend(|_| http::ok(vec![0; 100_000]));
+    let _terminator = Sidecar::start(&terminator_yaml(address, &http_backend(backend, "")));
+    let connection = Connection::open(address);
+    let mut slow = connection.join("sv::slow::one");
+    for id in 0..COUNT {
+        slow.send(&pb::ProxyHttpRequest { offer: Some(Default::default()), ..request_to(SERVER, &id.to_string()) });
+    }
+    // Longer than the gateway would ever hold up a sender.
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    let control = Some(ext::Control { bare: true, serial: 1, has_head: true, ..Default::default() });
+    let mut answered = 0;
+    while answered < COUNT {
+        let envelope = slow.envelope();
+        if envelope.number == pb::ProxyHttpResponse::DOWN {
+            let head = pb::ProxyHttpResponse::decode(envelope.payload).unwrap();
+            assert_eq!((head.error, head.body.len()), (None, 100_000));
+            slow.send(&pb::ProxyHttpBodyChunk { control: control.clone(), ..upload(&head.request_id, 0, "", false) });
+            answered += 1;
+        }
     }
 }
