@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::pb::{self, tunnel_open::Protocol};
-use super::{Frame, Kind, WIRE_PREFIX};
+use super::{Frame, Kind};
 
 impl pb::TunnelOpen {
     /// For metrics and the audit trail.
@@ -43,9 +43,8 @@ pub fn unwrap_open(frame: &Frame, needs_mark: bool) -> Option<Frame> {
     Some(content_as_open(frame)).filter(|open| open.id() == wrapper.tunnel_id)
 }
 
-/// Whether a receiver could take a frame for the open of this tunnel, or of another that a gateway routes.
+/// Whether a receiver could take a frame for the open of its tunnel: by its mark, or because it names its own id.
 pub fn reads_as_open(frame: &Frame) -> bool {
     let Some(wrapper) = wrapper(frame) else { return false };
-    let names_a_tunnel = |open: Frame| open.id() == wrapper.tunnel_id || open.id().starts_with(WIRE_PREFIX);
-    wrapper.opens || (wrapper.seq == 0 && names_a_tunnel(content_as_open(frame)))
+    wrapper.opens || (wrapper.seq == 0 && content_as_open(frame).id() == wrapper.tunnel_id)
 }

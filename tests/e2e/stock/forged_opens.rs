@@ -32,7 +32,7 @@ fn data_that_reads_as_an_open_fails_its_tunnel_even_under_the_right_id() {
     let (_gateway, mut caller, mut server) = on_our_gateway();
     caller.send(&open("a", Protocol::Tcp));
     let wire_id = server.next::<pb::TunnelData>().tunnel_id;
-    let ordinary = open("any protobuf message", Protocol::Tcp).encode_to_vec();
+    let ordinary = open("_aether/wire/another", Protocol::Tcp).encode_to_vec();
     caller.send(&data("a", 0, ordinary.clone()));
     assert_eq!(server.next::<pb::TunnelData>().data, ordinary);
 
