@@ -3,9 +3,11 @@
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use tokio::sync::Notify;
 
 use crate::config::Config;
 use crate::failure::{Failure, FailureKind};
+use crate::fleet::Directory;
 use crate::limits::{Depths, Slot, Slots};
 use crate::link::Link;
 use crate::observe::Observer;
@@ -16,9 +18,17 @@ pub struct Context {
     pub link: Arc<Link>,
     pub observer: Arc<Observer>,
     pub depths: Arc<Depths>,
+    pub directory: Arc<Directory>,
+    /// `notify_one` has an enrolled node tell the gateway soon what has changed in its report.
+    pub report_changed: Arc<Notify>,
 }
 
 impl Context {
+    pub fn new(config: Arc<ArcSwap<Config>>, link: Arc<Link>, observer: Arc<Observer>) -> Self {
+        let directory = Arc::new(Directory::new(link.clone()));
+        Self { config, link, observer, depths: Arc::default(), directory, report_changed: Arc::default() }
+    }
+
     /// Refuses new work if memory is short, and no stalled work can make way for it.
     pub fn check_room(&self) -> Result<(), Failure> {
         if self.link.budget.is_tight() && !self.link.make_room() {

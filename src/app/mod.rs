@@ -50,8 +50,7 @@ impl App {
         let shared = Arc::new(ArcSwap::new(config.clone()));
         let link = Link::new(Budget::new(config.limits.buffer_bytes));
         let observer = Observer::new(shared.clone());
-        let context =
-            Context { config: shared, link: link.clone(), observer: observer.clone(), depths: Arc::default() };
+        let context = Context::new(shared, link.clone(), observer.clone());
         let (link_settings, settings) = watch::channel(None);
         let mut app = Self {
             surfaces: Surfaces::new(context),
@@ -104,6 +103,7 @@ impl App {
     pub fn apply(&mut self, prepared: Prepared) {
         let old = self.config();
         self.put_in_force(prepared);
+        self.surfaces.context.report_changed.notify_one();
         tokio::spawn(retire::retire(old));
     }
 

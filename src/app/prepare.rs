@@ -77,14 +77,16 @@ impl Preparer {
     /// What an enrolled node says of itself follows each reload.
     fn reporter(&self) -> Reporter {
         let (config, mode) = (self.surfaces.context.config.clone(), self.mode);
-        Arc::new(move || {
+        let report = Arc::new(move || {
             let config = config.load();
             let backends = config.terminator.iter().flat_map(|terminator| &terminator.backends);
             let enrollment = config.gateway.iter().flat_map(|gateway| &gateway.enrollment);
             (mode == Mode::Sidecar).then(|| NodeReport {
                 backends: backends.map(|backend| backend.name.clone()).collect(),
                 labels: enrollment.flat_map(|enrollment| enrollment.labels.clone()).collect(),
+                ..NodeReport::default()
             })
-        })
+        });
+        Reporter { report, changed: self.surfaces.context.report_changed.clone() }
     }
 }

@@ -12,7 +12,7 @@ use crate::link::{Handler, Opening};
 use crate::observe::{Levels, Surface};
 use crate::relay::Relay;
 use crate::terminator::Terminator;
-use crate::wire::{Frame, Kind, pb};
+use crate::wire::{DIRECTORY, Frame, Kind, pb};
 
 /// Each exists whether or not it is enabled, so that a reload only has to change the configuration.
 pub struct Surfaces {
@@ -88,6 +88,9 @@ impl Handler for Surfaces {
     }
 
     fn other(&self, frame: Frame) {
+        if frame.kind == DIRECTORY {
+            return self.context.directory.receive(&frame);
+        }
         if frame.kind == Kind::Error
             && let Ok(error) = frame.decode::<pb::ErrorResponse>()
         {
@@ -97,6 +100,7 @@ impl Handler for Surfaces {
     }
 
     fn link_down(&self, failure: &Failure) {
+        self.context.directory.link_down();
         self.relay.link_down(failure);
     }
 

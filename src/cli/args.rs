@@ -6,7 +6,9 @@ use std::path::PathBuf;
 use clap::builder::BoolishValueParser;
 use clap::{Arg, ArgAction, Command, value_parser};
 
-const DEFAULT_CONFIG: &str = "configs/proxy-sidecar.yaml";
+const CONFIG_HELP: &str = "The YAML configuration. Default: $PROXY_SIDECAR_CONFIG, or the first that exists of \
+                           configs/proxy-sidecar.yaml, $XDG_CONFIG_HOME/proxy-sidecar/config.yaml and \
+                           /etc/proxy-sidecar/config.yaml";
 
 fn switch(name: &'static str, help: &'static str) -> Arg {
     let value = Arg::new(name).long(name).help(help).value_name("BOOL").hide_possible_values(true);
@@ -21,8 +23,14 @@ fn option(name: &'static str, value: &'static str, help: &'static str) -> Arg {
     Arg::new(name).long(name).value_name(value).help(help)
 }
 
+/// `way_in::selection` reads it.
+pub fn on() -> Arg {
+    let help = "Nodes, such as sv::web::*,env=prod,node.os=linux; or @FILE with one selector a line. Several add up";
+    option("on", "SELECTOR", help).action(ArgAction::Append)
+}
+
 pub fn command() -> Command {
-    let config = option("config", "FILE", "The YAML configuration").default_value(DEFAULT_CONFIG);
+    let config = option("config", "FILE", CONFIG_HELP);
     let identity = operand("IDENTITY", "A node's identity, such as sv::db::eu-1");
     let backend_name = option("backend-name", "NAME", "Ask for this backend instead of the first that matches");
     let ttl = option("ttl", "DURATION", "How long the token can be redeemed").default_value("15m");

@@ -1,12 +1,11 @@
 //! `token`, `nodes`, `revoke` and `rotate`: looking after enrolled nodes.
 
 use std::io::{self, Write};
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::process;
 use crate::config::{Config, GatewayEnrollment};
-use crate::fleet::{Node, NodeStatus, operator};
+use crate::fleet::{Node, NodeStatus, Reporter, operator};
 use crate::net::HostPort;
 use crate::observe::{printable, printable_json};
 
@@ -40,7 +39,7 @@ pub fn rotate(config: &Config) -> Result<(), String> {
     let node = config
         .gateway
         .as_ref()
-        .and_then(|gateway| Some(Node::new(gateway.enrollment.as_ref()?, gateway.address.clone(), Arc::new(|| None))));
+        .and_then(|gateway| Some(Node::new(gateway.enrollment.as_ref()?, gateway.address.clone(), Reporter::silent())));
     let node = node.ok_or("the file has no gateway.enrollment; run this with the file of an enrolled node")?;
     let identity = process::block_on(1, async { tokio::time::timeout(ROTATION_TIMEOUT, node.rotate()).await })?
         .map_err(|_| format!("the gateway did not answer in {} s; run this again", ROTATION_TIMEOUT.as_secs()))??;
@@ -76,7 +75,7 @@ fn row(node: &NodeStatus) -> [String; 7] {
     let labels: Vec<_> = node.report.labels.iter().map(|(name, value)| format!("{name}={value}")).collect();
     let cells = [
         &node.identity,
-        &node.state,
+        node.state.name(),
         &node.report.version,
         node.last_seen.as_deref().unwrap_or_default(),
         &node.certificate_expires_at,

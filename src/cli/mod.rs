@@ -7,12 +7,14 @@ mod connect;
 mod demo;
 mod explain;
 mod fleet;
+mod places;
 mod probe;
 mod process;
 mod reload;
 mod run;
 mod source;
 mod watch;
+mod way_in;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
@@ -41,19 +43,21 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
         let _ = writeln!(io::stdout(), "proxy-sidecar {}", env!("CARGO_PKG_VERSION"));
         return ExitCode::SUCCESS;
     }
-    let path: PathBuf = matches.get_one("config").cloned().unwrap_or_default();
-    let outcome = match matches.subcommand() {
-        None => {
+    let path = matches.get_one::<PathBuf>("config").cloned().map_or_else(places::find_file, Ok);
+    let path = if switch("dev") { path.or_else(|_| Ok(places::file_in_a_checkout())) } else { path };
+    let outcome = match (matches.subcommand(), path) {
+        (Some(("demo", given)), _) => demo::run(given.get_one("backend")),
+        (_, Err(reason)) => Err(reason),
+        (None, Ok(path)) => {
             let child = matches.get_many("CMD").into_iter().flatten().cloned().collect();
             let source = Source { path, dev: switch("dev") };
             return run::run(run::Options { source, watch: switch("watch"), child });
         }
-        Some(("check", _)) => return check::run(&path),
-        Some(("explain", given)) => {
+        (Some(("check", _)), Ok(path)) => return check::run(&path),
+        (Some(("explain", given)), Ok(path)) => {
             return explain::run(&path, text(given, "METHOD"), text(given, "PATH"), text(given, "backend-name"));
         }
-        Some(("demo", given)) => demo::run(given.get_one("backend")),
-        Some((command, given)) => run_with_file(command, given, &path),
+        (Some((command, given)), Ok(path)) => run_with_file(command, given, &path),
     };
     let Err(reason) = outcome else { return ExitCode::SUCCESS };
     // The reason may quote a peer.

@@ -27,6 +27,7 @@ pub struct Session {
     pub paces: bool,
     pub marks_opens: bool,
     pub takes_health: bool,
+    pub has_directory: bool,
 }
 
 impl Session {
@@ -39,6 +40,7 @@ impl Session {
         paces: false,
         marks_opens: false,
         takes_health: false,
+        has_directory: false,
     };
 
     /// `claimed` is our identity, unless the gateway names another.
@@ -52,6 +54,7 @@ impl Session {
             paces: promises.paces,
             marks_opens: promises.marks_opens,
             takes_health: promises.health,
+            has_directory: promises.directory,
         }
     }
 

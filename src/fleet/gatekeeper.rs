@@ -11,12 +11,12 @@ use tokio_rustls::TlsAcceptor;
 use tonic::Status;
 use tonic::body::Body;
 
-use super::names::is_identity;
-use super::registrar::{NodeStatus, Pass, Registrar, Terms};
+use super::directory::NodeStatus;
+use super::registrar::{Pass, Registrar, Terms};
 use crate::config::{EmbeddedGateway, ServerTls};
 use crate::identity::{Chain, ClientCa, Facts, KeyDigest, KeyedChain, Keys, acceptor};
 use crate::net::Socket;
-use crate::policy::{SpiffeRule, spiffe_identities};
+use crate::policy::{SpiffeRule, is_identity, spiffe_identities};
 
 /// The other end of an accepted connection.
 #[derive(Debug, Clone)]

@@ -1,5 +1,6 @@
 //! Every rule, with its own types: backends, routes, paths, hints, scopes and identity headers. No I/O, no clock.
 
+mod access;
 pub mod address;
 mod backend;
 mod captures;
@@ -17,9 +18,13 @@ mod route;
 mod rule_list;
 mod scopes;
 mod select;
+mod selection;
+mod selector;
 mod spiffe;
+mod tags;
 mod topics;
 
+pub use access::{AccessRule, AccessRules, Audience, Reach, Tagged};
 pub use address::{HttpUrl, Protocol, TunnelTarget, redact_url};
 pub use backend::{
     Backend, BackendKind, BackendTlsFiles, HeaderMode, HealthCheck, HostHeader, HttpBackend, TunnelBackend,
@@ -36,8 +41,11 @@ pub use path_rules::PathRules;
 pub use route::{Destination, OnBehalfOf, Principal, Route, Routed, check_captures, choose_route};
 pub use scopes::Scopes;
 pub use select::{Backends, Refusal, judge_http};
+pub use selection::Selection;
+pub use selector::{Described, Selector};
 pub use spiffe::{SpiffeRule, spiffe_identities};
-pub use topics::{TopicRules, canonical_topic, valid_segment};
+pub use tags::{TagChanges, Tags, check_tag_name, parse_tags};
+pub use topics::{TopicRules, canonical_topic, is_identity, valid_segment};
 
 #[cfg(test)]
 mod tests;

@@ -14,6 +14,15 @@ pub fn valid_segment(segment: &str) -> bool {
         && !segment.bytes().any(|byte| byte.is_ascii_control() || b"*> ".contains(&byte))
 }
 
+/// Whether `name` is the topic of one principal. Other common names, such as `_anonymous`, prove no identity.
+pub fn is_identity(name: &str) -> bool {
+    let segments: Vec<_> = name.split("::").collect();
+    // A third colon would leave it open where one segment ends and the next begins.
+    matches!(segments[..], ["sv" | "br" | "us", _, _] | ["ag" | "tu" | "ta", _, _, _])
+        && !name.contains(":::")
+        && segments.iter().all(|segment| !segment.is_empty() && valid_segment(segment))
+}
+
 /// The `::` form of a topic or pattern that is written with dots, as in Aether's guide.
 pub fn canonical_topic(topic: &str) -> Cow<'_, str> {
     if topic.contains("::") || !topic.contains('.') {

@@ -55,6 +55,8 @@ pub const WITHDRAWAL: Kind = Kind::Other(field::upstream_message::WITHDRAWAL);
 pub const HEALTH: Kind = Kind::Other(field::upstream_message::HEALTH);
 /// An `ext::Passed`, from our gateway.
 pub const PASSED: Kind = Kind::Other(field::downstream_message::PASSED);
+/// An `ext::DirectoryCall`, to our gateway or from it.
+pub const DIRECTORY: Kind = Kind::Other(field::upstream_message::DIRECTORY);
 /// A paced sender starts a chunk only while less than this has not been reported as passed.
 pub const PACED_WINDOW: usize = 1 << 20;
 /// The gateway reports as soon as this much has passed, so a sender may also keep to any window above it.

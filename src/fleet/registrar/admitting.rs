@@ -6,10 +6,10 @@ use tokio::time::{Instant, timeout, timeout_at};
 use tonic::Status;
 
 use super::pass::Pass;
-use super::presence::State;
 use super::record::Standing;
 use super::refusal::Refusal;
 use super::{Registrar, Terms};
+use crate::fleet::directory::NodeState;
 use crate::fleet::time::between;
 use crate::limits::lock;
 
@@ -90,7 +90,7 @@ impl Registrar {
     }
 
     pub fn is_healthy(&self, identity: &str) -> bool {
-        lock(&self.roster).get(identity).ok().is_none_or(|member| member.state() == State::Online)
+        lock(&self.roster).get(identity).ok().is_none_or(|member| member.state() == NodeState::Online)
     }
 
     pub fn session_changed(&self, identity: &str, connected: bool) {

@@ -11,7 +11,7 @@ use std::time::Duration;
 use tokio::io::AsyncWriteExt;
 use tokio::net::UnixListener;
 
-use super::member::NodeStatus;
+use crate::fleet::directory::NodeStatus;
 use crate::fleet::files;
 use crate::identity::off_thread;
 

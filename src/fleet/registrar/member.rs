@@ -2,27 +2,15 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::allowance::Allowance;
 use super::ca::KeyId;
-use super::presence::{Presence, State};
+use super::presence::Presence;
 use super::record::{Record, Standing};
 use super::refusal::Refusal;
-use crate::fleet::report::Report;
+use crate::fleet::directory::{NodeState, NodeStatus};
 use crate::fleet::time::{UnixMs, after, rfc3339};
-
-/// One line of `nodes`.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct NodeStatus {
-    pub identity: String,
-    pub state: String,
-    #[serde(flatten)]
-    pub report: Report,
-    pub last_seen: Option<String>,
-    pub certificate_expires_at: String,
-}
 
 /// What runs is timed by the monotonic clock, so that no step of the wall clock cuts it short or prolongs it.
 pub struct Member {
@@ -78,14 +66,15 @@ impl Member {
         }
     }
 
-    pub fn state(&self) -> State {
-        if self.record.revoked.is_some() { State::Revoked } else { self.presence.state() }
+    pub fn state(&self) -> NodeState {
+        if self.record.revoked.is_some() { NodeState::Revoked } else { self.presence.state() }
     }
 
     pub fn status(&self, identity: &str, report_bytes: usize) -> NodeStatus {
         NodeStatus {
             identity: identity.to_owned(),
-            state: self.state().name().to_owned(),
+            state: self.state(),
+            tags: Default::default(),
             report: self.record.report.cut_to(report_bytes),
             last_seen: self.presence.last_heard().or(self.record.last_seen).map(rfc3339),
             certificate_expires_at: rfc3339(self.record.expires),

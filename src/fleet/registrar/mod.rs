@@ -31,12 +31,12 @@ use tonic::Status;
 
 use self::ca::Ca;
 use self::member::Member;
-pub use self::member::NodeStatus;
 pub use self::pass::Pass;
 use self::queue::Queue;
 use self::refusal::Refusal;
 use self::roster::Roster;
 use self::store::Store;
+use super::directory::NodeStatus;
 use super::files;
 use super::time::{self, UnixMs};
 use crate::config::GatewayEnrollment;

@@ -5,15 +5,16 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::control;
-use super::member::NodeStatus;
 use super::record::Record;
 use super::roster::Roster;
 use super::store::Store;
 use crate::config::GatewayEnrollment;
-use crate::fleet::names::{is_all_visible, is_identity};
+use crate::fleet::directory::NodeStatus;
+use crate::fleet::names::is_all_visible;
 use crate::fleet::time::{after, now, rfc3339};
 use crate::fleet::token::Token;
 use crate::net::HostPort;
+use crate::policy::is_identity;
 
 /// The address that tokens name. A listener on every interface goes by the host's name.
 pub fn advertised(settings: &GatewayEnrollment, listen: &HostPort) -> HostPort {

@@ -4,30 +4,12 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use crate::fleet::directory::NodeState;
 use crate::fleet::protocol::HEARTBEAT_INTERVAL;
 use crate::fleet::time::UnixMs;
 
 const MISSED_UNTIL_DEGRADED: u32 = 3;
 const MISSED_UNTIL_OFFLINE: u32 = 6;
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum State {
-    Online,
-    Degraded,
-    Offline,
-    Revoked,
-}
-
-impl State {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Online => "online",
-            Self::Degraded => "degraded",
-            Self::Offline => "offline",
-            Self::Revoked => "revoked",
-        }
-    }
-}
 
 /// It is worked out when asked for, so it needs no timer.
 #[derive(Debug, Clone, Copy, Default)]
@@ -57,14 +39,14 @@ impl Presence {
         self.heard.map_or(Duration::MAX, |(instant, _)| instant.elapsed())
     }
 
-    pub fn state(&self) -> State {
+    pub fn state(&self) -> NodeState {
         let silence = self.silence();
         if silence >= HEARTBEAT_INTERVAL * MISSED_UNTIL_OFFLINE || !self.has_joined {
-            State::Offline
+            NodeState::Offline
         } else if silence >= HEARTBEAT_INTERVAL * MISSED_UNTIL_DEGRADED {
-            State::Degraded
+            NodeState::Degraded
         } else {
-            State::Online
+            NodeState::Online
         }
     }
 }

@@ -5,9 +5,10 @@ use std::ops::Bound;
 
 use tokio::time::Instant;
 
-use super::member::{Member, NodeStatus};
+use super::member::Member;
 use super::record::{OVERLAP, Record};
 use super::refusal::Refusal;
+use crate::fleet::directory::NodeStatus;
 
 #[derive(Default)]
 pub struct Roster {

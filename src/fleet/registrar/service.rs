@@ -147,7 +147,7 @@ impl Registrar {
 /// Notes a heartbeat. Returns whether to store it now. Reports give way to renewals, and wait for a later heartbeat.
 fn hear(member: &mut Member, report: Report, now: UnixMs, store_is_idle: bool) -> bool {
     member.presence.hear(now);
-    member.has_new_report |= member.record.report != report;
+    member.has_new_report |= report.has_news_beside(&member.record.report);
     member.record.report = report;
     let is_stale = member.record.last_seen.is_none_or(|stored| now < stored || between(stored, now) > STORE_INTERVAL);
     let is_due = (member.has_new_report || is_stale) && store_is_idle;

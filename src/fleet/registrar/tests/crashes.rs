@@ -14,7 +14,7 @@ use crate::config::{EmbeddedGateway, Endpoint, NodeEnrollment, Secret, SecretSou
 use crate::fleet::node::credentials::Credentials;
 use crate::fleet::node::folder::Folder;
 use crate::fleet::node::line::Line;
-use crate::fleet::{Gatekeeper, Node};
+use crate::fleet::{Gatekeeper, Node, Reporter};
 
 struct Gateway {
     registrar: Arc<Registrar>,
@@ -55,7 +55,7 @@ impl Gateway {
     fn node(&self, folder: &Folder, token: &str) -> Node {
         let token = Some(SecretSource::Inline(Secret(token.into())));
         let settings = NodeEnrollment { state_dir: folder.0.clone(), token, labels: Vec::new() };
-        Node::new(&settings, Some(Endpoint::Tcp(self.address.clone())), Arc::new(|| None))
+        Node::new(&settings, Some(Endpoint::Tcp(self.address.clone())), Reporter::silent())
     }
 
     async fn takes(&self, credentials: &Credentials) -> bool {

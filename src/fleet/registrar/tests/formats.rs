@@ -30,7 +30,10 @@ async fn format_1_still_admits_its_node_and_takes_new_ones() {
     assert_eq!(record(&desk.registrar).standing(&leaf.key_digest.into(), while_valid).unwrap(), Standing::InForce);
     assert!(NODE_FILE.ends_with(&desk.registrar.ca.certificate));
     let nodes = desk.registrar.all_nodes();
-    assert_eq!((&*nodes[0].state, &*nodes[0].report.labels["region"], &*nodes[1].state), ("offline", "eu", "revoked"));
+    assert_eq!(
+        (nodes[0].state.name(), &*nodes[0].report.labels["region"], nodes[1].state.name()),
+        ("offline", "eu", "revoked")
+    );
     desk.admit(&desk.enroll(&key())).unwrap();
     assert_eq!(desk.events(), "token enrollment rotation token enrollment revocation token enrollment");
 }

@@ -4,11 +4,11 @@ use super::*;
 
 fn report() -> Option<pb::Report> {
     let labels = [("region".into(), "eu".into())].into();
-    Some(pb::Report { version: "1.2.3".into(), backends: vec!["ssh".into()], labels })
+    Some(pb::Report { version: "1.2.3".into(), backends: vec!["ssh".into()], labels, ..Default::default() })
 }
 
 fn state(desk: &Desk) -> (String, bool) {
-    (desk.registrar.all_nodes().remove(0).state, desk.registrar.is_healthy(NODE))
+    (desk.registrar.all_nodes().remove(0).state.name().into(), desk.registrar.is_healthy(NODE))
 }
 
 #[tokio::test(start_paused = true)]
@@ -45,6 +45,6 @@ async fn a_report_outlasts_the_gateway() {
     let desk = Desk::new();
     desk.heartbeat(&desk.enroll(&key()), report()).await;
     let node = desk.restart().registrar.all_nodes().remove(0);
-    assert_eq!((node.state.as_str(), node.report), ("offline", report().unwrap().into()));
+    assert_eq!((node.state.name(), node.report), ("offline", report().unwrap().into()));
     assert!(node.last_seen.is_some());
 }
