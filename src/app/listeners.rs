@@ -21,13 +21,22 @@ enum Duty {
     Forward(Arc<Forward>),
     Relay,
     Gateway,
+    Quic,
     Admin,
+}
+
+/// A reload can give a socket another duty only within one of these.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum SocketKind {
+    Stream,
+    Udp,
+    Quic,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Place {
     address: Endpoint,
-    protocol: Protocol,
+    socket: SocketKind,
     /// Tells apart listeners that all ask for any free port.
     key_if_any_port: String,
 }
@@ -35,6 +44,7 @@ struct Place {
 enum Sockets {
     Tcp(Vec<TcpListener>),
     Udp(Vec<UdpSocket>),
+    Quic(Vec<UdpSocket>),
     /// Only the relay has one.
     Unix(UnixSocket),
 }
@@ -63,8 +73,13 @@ pub struct Listeners(HashMap<Place, Listener>);
 
 fn wanted(config: &Config) -> Vec<(String, Endpoint, Duty)> {
     let mut wanted: Vec<(String, &HostPort, Duty)> = Vec::new();
-    if let Some(address) = config.embedded_gateway.as_ref().and_then(|gateway| gateway.listen.as_ref()) {
+    if let Some(gateway) = &config.embedded_gateway
+        && let Some(address) = &gateway.listen
+    {
         wanted.push(("embedded_gateway.listen".into(), address, Duty::Gateway));
+        if gateway.quic {
+            wanted.push(("embedded_gateway.quic".into(), address, Duty::Quic));
+        }
     }
     if let Some(initiator) = &config.initiator {
         for (index, forward) in initiator.forwards.iter().enumerate() {
@@ -83,14 +98,19 @@ fn wanted(config: &Config) -> Vec<(String, Endpoint, Duty)> {
 
 impl Place {
     fn new(key: &str, address: Endpoint, duty: &Duty) -> Self {
-        let protocol = if let Duty::Forward(forward) = duty { forward.protocol } else { Protocol::Tcp };
+        let socket = match duty {
+            Duty::Forward(forward) if forward.protocol == Protocol::Udp => SocketKind::Udp,
+            Duty::Quic => SocketKind::Quic,
+            _ => SocketKind::Stream,
+        };
         let any_port = matches!(address, Endpoint::Tcp(HostPort { port: 0, .. }));
-        Self { address, protocol, key_if_any_port: if any_port { key.to_owned() } else { String::new() } }
+        Self { address, socket, key_if_any_port: if any_port { key.to_owned() } else { String::new() } }
     }
 
     fn bind(&self) -> io::Result<Sockets> {
         match &self.address {
-            Endpoint::Tcp(address) if self.protocol == Protocol::Udp => address.bind_udp().map(Sockets::Udp),
+            Endpoint::Tcp(address) if self.socket == SocketKind::Udp => address.bind_udp().map(Sockets::Udp),
+            Endpoint::Tcp(address) if self.socket == SocketKind::Quic => address.bind_udp().map(Sockets::Quic),
             Endpoint::Tcp(address) => address.bind_tcp().map(Sockets::Tcp),
             Endpoint::Unix(path) => UnixSocket::bind(path).map(Sockets::Unix),
         }
@@ -153,6 +173,10 @@ impl Listener {
                 };
                 sockets.into_iter().map(serve).collect()
             }
+            Sockets::Quic(sockets) => {
+                announce(key, sockets.iter().map(UdpSocket::local_addr));
+                sockets.into_iter().map(|socket| tokio::spawn(surfaces.gateway.clone().serve_quic(socket))).collect()
+            }
             Sockets::Unix(socket) => {
                 tracing::info!(key, address = %socket.path().display(), "listening");
                 vec![tokio::spawn(surfaces.relay.clone().serve_unix(socket))]
@@ -171,7 +195,7 @@ async fn accept(listeners: Vec<TcpListener>, duty: Arc<ArcSwap<Duty>>, surfaces:
                 tokio::spawn(surfaces.initiator.clone().serve_forward(connection, forward.clone()))
             }
             Duty::Relay => tokio::spawn(surfaces.relay.clone().serve(Box::new(connection))),
-            Duty::Gateway => tokio::spawn(surfaces.gateway.clone().serve(connection, from)),
+            Duty::Gateway | Duty::Quic => tokio::spawn(surfaces.gateway.clone().serve(connection, from)),
             Duty::Admin => tokio::spawn(serve_admin(surfaces.context.observer.clone(), connection)),
         };
     }

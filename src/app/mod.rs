@@ -139,7 +139,7 @@ impl App {
                 Some(connector) => Route::Network(connector),
                 None => Route::Memory(Arc::new(move |frames| embedded.attach(frames))),
             },
-            address: config.gateway.as_ref().and_then(|gateway| gateway.address.clone()),
+            ways: config.gateway.as_ref().map(|gateway| gateway.ways.clone()),
             service: config.service.clone().unwrap_or_else(|| self.made_up_identity.clone()),
             guest: self.mode == Mode::Guest,
             takes_tasks: config.relay.as_ref().is_some_and(|relay| relay.allowed_ops.contains(&"TaskOp")),

@@ -8,6 +8,7 @@ use crate::config::{Config, GatewayEnrollment};
 use crate::fleet::{Node, NodeStatus, Reporter, operator};
 use crate::net::HostPort;
 use crate::observe::{printable, printable_json};
+use crate::policy::list_of;
 
 const ROTATION_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -16,10 +17,11 @@ pub fn token(config: &Config, identity: &str, ttl: Duration) -> Result<(), Strin
     if ttl.is_zero() {
         return Err("--ttl must be above zero".to_owned());
     }
-    let address = operator::advertised(settings, listen);
-    print(&operator::issue_token(&settings.state_dir, identity, &address, ttl)?)?;
+    let addresses = operator::advertised(settings, listen);
+    print(&operator::issue_token(&settings.state_dir, identity, &addresses, ttl)?)?;
     let ttl = humantime::format_duration(ttl);
-    let _ = writeln!(io::stderr(), "This enrolls {identity} once, within {ttl}, at the gateway {address}.");
+    let _ =
+        writeln!(io::stderr(), "This enrolls {identity} once, within {ttl}, at the gateway {}.", list_of(&addresses));
     Ok(())
 }
 
@@ -39,7 +41,7 @@ pub fn rotate(config: &Config) -> Result<(), String> {
     let node = config
         .gateway
         .as_ref()
-        .and_then(|gateway| Some(Node::new(gateway.enrollment.as_ref()?, gateway.address.clone(), Reporter::silent())));
+        .and_then(|gateway| Some(Node::new(gateway.enrollment.as_ref()?, gateway.ways.clone(), Reporter::silent())));
     let node = node.ok_or("the file has no gateway.enrollment; run this with the file of an enrolled node")?;
     let identity = process::block_on(1, async { tokio::time::timeout(ROTATION_TIMEOUT, node.rotate()).await })?
         .map_err(|_| format!("the gateway did not answer in {} s; run this again", ROTATION_TIMEOUT.as_secs()))??;

@@ -10,11 +10,11 @@ use clap::ArgMatches;
 
 use super::source::{checked, environment};
 use crate::app::{App, Mode, Surfaces};
-use crate::config::{self, Config, Endpoint, Gateway, Logging, Purpose};
+use crate::config::{self, Config, Gateway, Logging, Purpose};
 use crate::fleet::{NodeStatus, fleet_digest};
 use crate::net::HostPort;
 use crate::observe::Logs;
-use crate::policy::Selection;
+use crate::policy::{Selection, Ways};
 
 /// Long enough for one attempt at a gateway that does not answer.
 const LINK_PATIENCE: Duration = Duration::from_secs(11);
@@ -142,7 +142,7 @@ fn only_the_link(config: Config) -> Result<Config, String> {
     let embedded = config.embedded_gateway.as_ref();
     let is_open = embedded.is_some_and(|own| own.tls.is_none() && own.enrollment.is_none() && own.api_keys.is_empty());
     let own = embedded.and_then(|own| own.listen.clone()).filter(|_| is_open).map(|listen: HostPort| Gateway {
-        address: Some(Endpoint::Tcp(listen)),
+        ways: Ways::directly(listen),
         tls: None,
         credential: None,
         enrollment: None,

@@ -90,7 +90,7 @@ impl Changes {
 }
 
 fn gateway(changes: &mut Changes, old: &Gateway, new: &Gateway) {
-    compare!(changes.keys, "gateway.", old, new: address, tls, credential as "api_key or task_token", enrollment);
+    compare!(changes.keys, "gateway.", old, new: ways.addresses as "address", ways.proxy as "proxy", tls, credential as "api_key or task_token", enrollment);
 }
 
 fn terminator(changes: &mut Changes, old: &Terminator, new: &Terminator) {
@@ -111,7 +111,7 @@ fn backend(old: &Backend, new: &Backend) -> Keys {
         }
         _ => keys.push("kind".into()),
     }
-    compare!(keys, "", old, new: idle_timeout as "idle_timeout_ms", allow_callers, require_grant, tls, health_check);
+    compare!(keys, "", old, new: idle_timeout as "idle_timeout_ms", allow_callers, require_grant, tls, proxy, health_check);
     keys
 }
 
@@ -144,7 +144,7 @@ fn relay(changes: &mut Changes, old: &Relay, new: &Relay) {
 }
 
 fn embedded(changes: &mut Changes, old: &EmbeddedGateway, new: &EmbeddedGateway) {
-    compare!(changes.keys, "embedded_gateway.", old, new: listen, api_keys);
+    compare!(changes.keys, "embedded_gateway.", old, new: listen, quic, api_keys);
     changes.section("embedded_gateway.tls", old.tls.as_ref(), new.tls.as_ref(), |changes, old, new| {
         compare!(changes.keys, "embedded_gateway.tls.", old, new: cert_file, key_file, client_ca_file, spiffe_ids);
     });

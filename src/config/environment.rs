@@ -1,8 +1,9 @@
 //! Variables that replace what the file says.
 
 use super::problem::{At, Origin};
-use super::raw::File;
+use super::raw::{Addresses, File};
 
+const ADDRESS: &str = "AETHER_ADDRESS";
 const SPIFFE_SOCKET: &str = "SPIFFE_ENDPOINT_SOCKET";
 
 /// Looks up an environment variable.
@@ -13,7 +14,6 @@ pub fn apply(file: &mut File, env: Env, root: &At) {
     let enrollment = file.gateway.enrollment.as_mut();
     let token = enrollment.map(|section| ("AETHER_ENROLLMENT_TOKEN", "gateway.enrollment.token", &mut section.token));
     let overrides = [
-        ("AETHER_ADDRESS", "gateway.address", &mut file.gateway.address),
         ("AETHER_API_KEY", "gateway.api_key", &mut file.gateway.api_key),
         ("AETHER_TASK_TOKEN", "gateway.task_token", &mut file.gateway.task_token),
         ("AETHER_TENANT_ID", "tenant_id", &mut file.tenant_id),
@@ -27,6 +27,13 @@ pub fn apply(file: &mut File, env: Env, root: &At) {
             *value = given;
             root.key(key).set_origin(Origin::Variable(variable));
         }
+    }
+    if let Some(given) = env(ADDRESS).filter(|given| !given.trim().is_empty()) {
+        file.gateway.address = match given.split_once(',').filter(|_| !given.starts_with("unix:")) {
+            Some(_) => Addresses::List(given.split(',').map(str::to_owned).collect()),
+            None => Addresses::One(given),
+        };
+        root.key("gateway.address").replace_origin(Origin::Variable(ADDRESS));
     }
     if file.gateway.tls.spiffe_socket.trim() == "env" && !file.gateway.insecure {
         let at = root.key("gateway.tls.spiffe_socket");

@@ -172,7 +172,7 @@ fn finish(env: Env, purpose: Purpose, source: impl FnOnce(&At) -> Option<raw::Fi
         raw::File::default()
     });
     environment::apply(&mut file, env, &root);
-    let config = resolve::config(&file, purpose, &root);
+    let config = resolve::config(&file, purpose, env, &root);
     let (problems, origins) = report.finish();
     let usable = problems.iter().all(|problem| problem.severity == Severity::Warning);
     Loaded {

@@ -7,8 +7,8 @@ use std::time::{Duration, SystemTime};
 
 use crate::net::{Endpoint, HostPort};
 use crate::policy::{
-    BackendTlsFiles, Backends, Destination, HttpUrl, LocalNames, Principal, Protocol, Route, Scopes, SpiffeRule,
-    TopicRules,
+    BackendTlsFiles, Backends, Destination, GatewayAddress, HttpUrl, LocalNames, Principal, Protocol, Route, Scopes,
+    SpiffeRule, TopicRules, Ways,
 };
 
 /// What `unlimited` means for a time. For a size it is `u64::MAX`.
@@ -77,8 +77,7 @@ pub enum SecretSource {
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Gateway {
-    /// `None` only with enrollment, whose token names the address.
-    pub address: Option<Endpoint>,
+    pub ways: Ways,
     /// `None` is plaintext.
     pub tls: Option<ClientTls>,
     pub credential: Option<Credential>,
@@ -208,6 +207,8 @@ pub struct Relay {
 #[derive(Debug, Clone, PartialEq)]
 pub struct EmbeddedGateway {
     pub listen: Option<HostPort>,
+    /// It listens on that port over UDP too.
+    pub quic: bool,
     pub tls: Option<ServerTls>,
     pub api_keys: Vec<ApiKey>,
     pub grants: Vec<Arc<Grant>>,
@@ -246,8 +247,8 @@ pub struct GatewayEnrollment {
     pub cert_ttl: Duration,
     /// How long after its certificate has expired a node may still renew it.
     pub renewal_grace: Duration,
-    /// The address that tokens name. `None` derives it from `listen`.
-    pub advertise: Option<HostPort>,
+    /// The addresses that tokens name. With none, they are derived from `listen`.
+    pub advertise: Vec<GatewayAddress>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]

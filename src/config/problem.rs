@@ -117,6 +117,13 @@ impl At<'_> {
         self.report.origins.borrow_mut().0.insert(self.key.clone(), origin);
     }
 
+    /// For a value that takes the place of a whole list, whose items then have no lines.
+    pub fn replace_origin(&self, origin: Origin) {
+        let items = format!("{}[", self.key);
+        self.report.origins.borrow_mut().0.retain(|key, _| !key.starts_with(&items));
+        self.set_origin(origin);
+    }
+
     pub fn is_written(&self) -> bool {
         self.report.origins.borrow().0.contains_key(&self.key)
     }

@@ -49,8 +49,11 @@ pub struct File {
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Gateway {
-    /// host:port, dns:///host:port or unix:///path. The default port is 443. Variable: AETHER_ADDRESS.
-    pub address: String,
+    /// One address, or a list in order of preference: host:port, dns:///host:port or unix:///path for gRPC,
+    /// wss://host/path or ws://host/path, or quic://host:port. Variable: AETHER_ADDRESS.
+    pub address: Addresses,
+    /// An HTTP proxy, as http://user:password@host:port, or none. Default: HTTPS_PROXY, unless NO_PROXY has the host.
+    pub proxy: String,
     /// Connect in plaintext and ignore tls. Default: false.
     pub insecure: bool,
     /// An API key. It wins over api_key_path. Variable: AETHER_API_KEY.
@@ -65,6 +68,28 @@ pub struct Gateway {
     pub tls: ClientTls,
     /// Take the address, identity and certificate from a one-time token.
     pub enrollment: Option<NodeEnrollment>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(untagged)]
+pub enum Addresses {
+    One(String),
+    List(Vec<String>),
+}
+
+impl Default for Addresses {
+    fn default() -> Self {
+        Self::List(Vec::new())
+    }
+}
+
+impl Addresses {
+    pub fn is_given(&self) -> bool {
+        match self {
+            Self::One(text) => !text.trim().is_empty(),
+            Self::List(list) => !list.is_empty(),
+        }
+    }
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -190,6 +215,8 @@ pub struct Backend {
     pub require_grant: bool,
     /// For an https or wss URL: whom to trust, and the certificate to show.
     pub tls: BackendTls,
+    /// An HTTP proxy that is asked with CONNECT, as http://user:password@host:port. Not for udp. Default: none.
+    pub proxy: String,
     /// While it fails, this process is not ready. Not for udp. Default: no check.
     pub health_check: Option<HealthCheck>,
 }
@@ -384,6 +411,8 @@ pub struct EmbeddedGateway {
     pub enabled: bool,
     /// host:port. Beyond loopback it needs TLS and a way to authenticate.
     pub listen: String,
+    /// Also take QUIC, on the same port over UDP. It needs tls or enrollment. Default: false.
+    pub quic: bool,
     /// The gateway's certificate.
     pub tls: ServerTls,
     /// Keys that clients may present.
@@ -465,8 +494,8 @@ pub struct GatewayEnrollment {
     pub cert_ttl_ms: Time,
     /// How long after its certificate has expired a node may still renew it, or none. Default: 30d.
     pub renewal_grace_ms: Time,
-    /// The host:port that tokens name. Default: derived from listen.
-    pub advertise: String,
+    /// The address that tokens name, or a list, written as in gateway.address. Default: derived from listen.
+    pub advertise: Addresses,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]

@@ -36,7 +36,7 @@ pub fn expand(written: &str, env: Env, at: &At) -> Option<String> {
 fn may_hold_secret(key: &str, written: &str) -> bool {
     match key.rsplit('.').next() {
         Some("api_key" | "task_token" | "token" | "key") => true,
-        Some("url") => written.starts_with(OPENING) || written.contains(['@', '?']),
+        Some("url" | "proxy") => written.starts_with(OPENING) || written.contains(['@', '?']),
         _ => key.contains(".cert_command["),
     }
 }

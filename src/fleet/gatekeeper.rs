@@ -5,8 +5,8 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use rustls::pki_types::UnixTime;
-use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 use tonic::Status;
 use tonic::body::Body;
@@ -15,7 +15,6 @@ use super::directory::NodeStatus;
 use super::registrar::{Pass, Registrar, Terms};
 use crate::config::{EmbeddedGateway, ServerTls};
 use crate::identity::{Chain, ClientCa, Facts, KeyDigest, KeyedChain, Keys, acceptor};
-use crate::net::Socket;
 use crate::policy::{SpiffeRule, is_identity, spiffe_identities};
 
 /// The other end of an accepted connection.
@@ -37,10 +36,10 @@ struct Presented {
 #[derive(Clone)]
 pub struct Admission {
     pub topic: String,
-    proof: Proof,
+    /// That of the connection which carries the session now.
+    proof: Arc<ArcSwap<Proof>>,
 }
 
-#[derive(Clone)]
 enum Proof {
     None,
     ApiKey(KeyDigest),
@@ -54,9 +53,15 @@ enum Proof {
 
 /// Judges the gateway's clients by one snapshot of the configuration.
 pub struct Gatekeeper {
-    acceptor: Option<TlsAcceptor>,
+    tls: Option<ListenerTls>,
     issuer: Option<Issuer>,
     keys: Keys,
+}
+
+pub struct ListenerTls {
+    pub acceptor: TlsAcceptor,
+    /// Known only to this gateway, and the same after a restart.
+    pub secret: [u8; 32],
 }
 
 /// Whose client certificates count.
@@ -65,10 +70,30 @@ enum Issuer {
     Own(Arc<Registrar>, Terms),
 }
 
+impl Peer {
+    /// `chain` is one whose key the peer has proved to hold.
+    pub fn new(address: SocketAddr, chain: Option<Chain>) -> io::Result<Self> {
+        let Some(chain) = chain.filter(|chain| !chain.is_empty()) else {
+            return Ok(Self { address, certificate: None });
+        };
+        let leaf = Facts::of(&chain[0]).map_err(io::Error::other)?;
+        Ok(Self { address, certificate: Some(Arc::new(Presented { pass: Arc::new(Pass::of(&leaf)), leaf, chain })) })
+    }
+}
+
 impl Admission {
+    fn new(topic: String, proof: Proof) -> Self {
+        Self { topic, proof: Arc::new(ArcSwap::from_pointee(proof)) }
+    }
+
+    /// For a session that has moved to the connection of `next`.
+    pub fn follow(&self, next: &Self) {
+        self.proof.store(next.proof.load_full());
+    }
+
     /// Only the node itself has that key, so a silent session under its name is its own old one.
     pub fn proves_enrolled_key(&self) -> bool {
-        matches!(self.proof, Proof::EnrolledKey(..))
+        matches!(**self.proof.load(), Proof::EnrolledKey(..))
     }
 }
 
@@ -83,11 +108,12 @@ impl Gatekeeper {
             let client_ca = ClientCa::ignoring_dates(registrar.roots())?;
             let acceptor = acceptor(&registrar.certify_gateway(enrollment, listen)?, Some(&client_ca))?;
             let terms = Terms { ttl: enrollment.cert_ttl, grace: enrollment.renewal_grace };
-            return Ok(Self { acceptor: Some(acceptor), issuer: Some(Issuer::Own(registrar, terms)), keys });
+            let tls = Some(ListenerTls { acceptor, secret: registrar.secret() });
+            return Ok(Self { tls, issuer: Some(Issuer::Own(registrar, terms)), keys });
         }
         match &settings.tls {
             Some(tls) => Self::with_files(tls, keys),
-            None => Ok(Self { acceptor: None, issuer: None, keys }),
+            None => Ok(Self { tls: None, issuer: None, keys }),
         }
     }
 
@@ -95,24 +121,13 @@ impl Gatekeeper {
         let client_ca = tls.client_ca_file.as_deref().map(ClientCa::from_file).transpose();
         let client_ca = client_ca.map_err(|error| format!("embedded_gateway.tls.client_ca_file: {error}"))?;
         let own = KeyedChain::from_files("embedded_gateway.tls", &tls.cert_file, &tls.key_file)?;
-        let acceptor = Some(acceptor(&own, client_ca.as_ref())?);
-        Ok(Self { acceptor, issuer: client_ca.map(|ca| Issuer::Outside(ca, tls.spiffe_ids.clone())), keys })
+        let listener = ListenerTls { acceptor: acceptor(&own, client_ca.as_ref())?, secret: own.secret };
+        Ok(Self { tls: Some(listener), issuer: client_ca.map(|ca| Issuer::Outside(ca, tls.spiffe_ids.clone())), keys })
     }
 
-    /// Completes the TLS handshake, if there is to be one. The caller bounds the time.
-    pub async fn accept(&self, tcp: TcpStream, from: SocketAddr) -> io::Result<(Socket, Peer)> {
-        let Some(acceptor) = &self.acceptor else {
-            return Ok((Box::new(tcp), Peer { address: from, certificate: None }));
-        };
-        let stream = acceptor.accept(tcp).await?;
-        let certificate = match stream.get_ref().1.peer_certificates() {
-            Some(chain @ [leaf, ..]) => {
-                let leaf = Facts::of(leaf).map_err(io::Error::other)?;
-                Some(Arc::new(Presented { pass: Arc::new(Pass::of(&leaf)), leaf, chain: chain.to_vec() }))
-            }
-            _ => None,
-        };
-        Ok((Box::new(stream), Peer { address: from, certificate }))
+    /// `None` for a gateway that serves plaintext.
+    pub fn tls(&self) -> Option<&ListenerTls> {
+        self.tls.as_ref()
     }
 
     /// Comes before `admit`. It gives a node whose certificate has expired a moment to renew on this connection.
@@ -139,21 +154,20 @@ impl Gatekeeper {
                 }
                 _ => Proof::CommonName(presented.clone(), UnixTime::now()),
             };
-            return self.confirm(Admission { topic, proof });
+            return self.confirm(Admission::new(topic, proof));
         }
         let topic = claimed_topic.to_owned();
         if self.is_open() {
-            return Ok(Admission { topic, proof: Proof::None });
+            return Ok(Admission::new(topic, Proof::None));
         }
         let svid = peer.certificate.clone().filter(|presented| presented.leaf.spiffe_id().is_some());
-        let by_svid = svid
-            .map(|svid| self.confirm(Admission { topic: topic.clone(), proof: Proof::Svid(svid, UnixTime::now()) }));
+        let by_svid = svid.map(|svid| self.confirm(Admission::new(topic.clone(), Proof::Svid(svid, UnixTime::now()))));
         let key = ["api_key", "x-api-key"].iter().filter_map(|name| credentials.get(*name)).find(|key| !key.is_empty());
         match (by_svid, key.filter(|_| !self.keys.is_empty())) {
             (Some(Ok(admission)), _) => Ok(admission),
             (_, Some(key)) => {
-                let proof = Proof::ApiKey(self.keys.admit(peer.address.ip(), &topic, key)?);
-                Ok(Admission { topic, proof })
+                let proof = Proof::ApiKey(self.keys.admit(peer.address, &topic, key)?);
+                Ok(Admission::new(topic, proof))
             }
             (Some(Err(refusal)), None) => Err(refusal),
             (None, None) => Err(self.ask_for_credential()),
@@ -166,7 +180,7 @@ impl Gatekeeper {
 
     /// Whether a session that this or an earlier gatekeeper let in may go on.
     pub fn still_admits(&self, admission: &Admission) -> Result<(), Status> {
-        match (&admission.proof, &self.issuer) {
+        match (&**admission.proof.load(), &self.issuer) {
             _ if self.is_open() => Ok(()),
             (Proof::ApiKey(digest), _) => self.keys.check(digest, &admission.topic),
             (Proof::EnrolledKey(presented, _), Some(Issuer::Own(registrar, _))) => {

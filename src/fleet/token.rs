@@ -9,7 +9,7 @@ use ring::signature::{ECDSA_P256_SHA256_ASN1, UnparsedPublicKey};
 use super::protocol::{NEW_TOKEN, pb};
 use super::time::{UnixMs, rfc3339};
 use crate::identity::{random, sha256};
-use crate::net::HostPort;
+use crate::policy::{GatewayAddress, MOST_GATEWAY_ADDRESSES};
 
 /// It is signed too, so that a token's signature can never pass for a certificate's.
 const PREFIX: &str = "pst1_";
@@ -20,7 +20,7 @@ pub struct Token {
     /// Names the token in the store and in logs, without giving it away.
     pub id: String,
     pub identity: String,
-    pub address: HostPort,
+    pub addresses: Vec<GatewayAddress>,
     pub ca_key: Vec<u8>,
     pub expires: UnixMs,
 }
@@ -42,11 +42,14 @@ pub enum Flaw {
 }
 
 impl Token {
-    pub fn sign(ca: &KeyPair, identity: &str, address: &HostPort, expires: UnixMs) -> Result<Self, String> {
+    pub fn sign(ca: &KeyPair, identity: &str, addresses: &[GatewayAddress], expires: UnixMs) -> Result<Self, String> {
+        let plain = addresses.iter().find_map(GatewayAddress::as_plain);
+        let is_only_one = addresses.len() == 1 && plain.is_some();
         let claims = pb::TokenClaims {
             secret: random::<16>().to_vec().into(),
             identity: identity.to_owned(),
-            address: address.to_string(),
+            address: plain.map(ToString::to_string).unwrap_or_default(),
+            addresses: if is_only_one { Vec::new() } else { addresses.iter().map(GatewayAddress::in_full).collect() },
             ca_key: ca.public_key_raw().to_vec().into(),
             expires_unix_ms: expires,
         };
@@ -60,10 +63,17 @@ impl Token {
     /// White space is ignored, since a terminal or a mail program may have wrapped the line.
     pub fn parse(text: &str) -> Result<Self, Flaw> {
         let text: String = text.split_whitespace().collect();
-        let claims = verified_claims(text.strip_prefix(PREFIX).ok_or(Flaw::NotAToken)?).ok_or(Flaw::Damaged)?;
+        let mut claims = verified_claims(text.strip_prefix(PREFIX).ok_or(Flaw::NotAToken)?).ok_or(Flaw::Damaged)?;
+        // The id leaves the list out, so that it is the one which version 0.1.0 has stored for this token.
+        let mut addresses = std::mem::take(&mut claims.addresses);
+        if addresses.is_empty() {
+            addresses.push(claims.address.clone());
+        }
+        let addresses =
+            addresses.iter().take(MOST_GATEWAY_ADDRESSES).map(|text| text.parse().map_err(|_| Flaw::Damaged));
         Ok(Self {
             id: sha256(&claims.encode_to_vec())[..16].iter().map(|byte| format!("{byte:02x}")).collect(),
-            address: claims.address.parse().map_err(|_| Flaw::Damaged)?,
+            addresses: addresses.collect::<Result<_, _>>()?,
             identity: claims.identity,
             ca_key: claims.ca_key.into(),
             expires: claims.expires_unix_ms,
@@ -92,7 +102,7 @@ mod tests {
         Token::sign(
             &KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap(),
             "sv::db::1",
-            &"[::1]:443".parse().unwrap(),
+            &["[::1]:443".parse().unwrap()],
             7,
         )
         .unwrap()
@@ -102,7 +112,7 @@ mod tests {
     fn a_wrapped_token_says_the_same() {
         let token = token();
         let read = Token::parse(&format!(" {}\r\n{}\n", &token.text[..80], &token.text[80..])).unwrap();
-        assert_eq!((&*read.identity, &*read.address.to_string(), read.expires), ("sv::db::1", "[::1]:443", 7));
+        assert_eq!((&*read.identity, &*read.addresses[0].to_string(), read.expires), ("sv::db::1", "[::1]:443", 7));
         assert_eq!(read.id, token.id);
     }
 

@@ -1,12 +1,14 @@
 //! A client that has been admitted.
 
+#[cfg(test)]
 use std::sync::Arc;
+use std::sync::Mutex;
 
 use bytes::Bytes;
 use tokio_util::sync::CancellationToken;
 
+use super::upward::Successor;
 use crate::fleet::Admission;
-use crate::wire::server::Call;
 
 #[derive(Default)]
 pub struct Client {
@@ -20,9 +22,10 @@ pub struct Client {
     pub guest: bool,
     /// It wants to be told as its chunks leave for a stock peer.
     pub paced: bool,
-    /// `None` for this process's own surfaces, as `call` is.
+    /// `None` for this process's own surfaces.
     pub admission: Option<Admission>,
-    pub call: Option<Arc<Call>>,
+    /// The connection that the session moves to when the client ends its stream.
+    pub successor: Mutex<Option<Box<Successor>>>,
     /// The encoded headers of its direct requests.
     pub stamps: Bytes,
     /// Nothing more of it is read.

@@ -36,6 +36,7 @@ pub fn ack(client: &Client, init: &pb::InitConnection, resumed: bool) -> Frame {
             health: true,
             paces: true,
             marks_opens: true,
+            moves: true,
             directory: false,
             topic: client.topic.clone(),
         }),

@@ -9,7 +9,6 @@ use tonic::body::Body;
 use crate::wire::grpc;
 use crate::wire::server::Messages;
 
-pub const CHECK: &str = "/grpc.health.v1.Health/Check";
 pub const WATCH: &str = "/grpc.health.v1.Health/Watch";
 /// The empty name stands for the server as a whole.
 const SERVICES: [&str; 2] = ["", "aether.v1.AetherGateway"];

@@ -5,11 +5,14 @@
 mod client;
 mod dispatch;
 mod forward;
+mod greeting;
 mod handshake;
 mod health;
 mod messages;
+mod moving;
 mod pins;
 mod pools;
+mod quic;
 mod reading;
 mod report;
 mod router;
@@ -17,6 +20,7 @@ mod server;
 mod session;
 mod settings;
 mod stamps;
+mod upward;
 mod wire_ids;
 
 use std::sync::{Arc, Mutex};
@@ -31,7 +35,8 @@ pub use self::settings::Settings;
 use crate::config::Config;
 use crate::failure::FailureKind;
 use crate::fleet::Gatekeeper;
-use crate::limits::{Budget, Slots, lock};
+use crate::limits::{Budget, Portion, Slots, lock};
+use crate::link::carrier::quic::{Streams, WindowPool};
 use crate::observe::Observer;
 use crate::wire::server::Server;
 use crate::wire::{Frame, Kind, pb};
@@ -44,6 +49,8 @@ pub struct Gateway {
     settings: ArcSwapOption<Settings>,
     router: Mutex<Router>,
     server: Server,
+    quic_windows: WindowPool,
+    quic_overtaking: Portion,
     observer: Arc<Observer>,
     /// The requests and tunnels that run through it.
     pub exchanges: Arc<Slots>,
@@ -59,6 +66,8 @@ impl Gateway {
             settings: ArcSwapOption::empty(),
             router: Mutex::new(Router::new(&budget, exchanges.clone())),
             server: Server::new(&budget, STREAM_WINDOW),
+            quic_windows: WindowPool::new(&budget),
+            quic_overtaking: Streams::overtaking_room(&budget),
             observer,
             exchanges,
             streams: Arc::default(),

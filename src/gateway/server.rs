@@ -1,6 +1,5 @@
-//! The gateway's gRPC listener.
+//! The gateway's TCP listener, and the calls that it answers on any carrier.
 
-use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -12,25 +11,61 @@ use tokio::net::TcpStream;
 use tonic::Status;
 use tonic::body::Body;
 
-use super::session::Upward;
+use super::greeting::{self, Turned};
+use super::upward::{Arrival, Upward};
 use super::{Gateway, health};
 use crate::failure::{FailureKind, with_causes};
-use crate::fleet::Peer;
+use crate::link::Frames;
+use crate::link::carrier::quic::Streams;
 use crate::net::Socket;
-use crate::wire::server::{Closing, Line, Messages};
+use crate::wire::server::{Call, Closing, Line, Messages};
 use crate::wire::{Direction, grpc};
 
 impl Gateway {
     pub async fn serve(self: Arc<Self>, connection: TcpStream, from: SocketAddr) {
         let line = self.server.arrive();
         let served = async {
-            let Some((socket, peer)) = line.while_welcome(self.shake_hands(&line, connection, from)).await? else {
-                return Ok(());
-            };
-            // Boxed, so that a connection that says nothing takes little.
-            Box::pin(self.server.serve(&line, socket, |request| self.clone().answer(request, peer.clone()))).await
+            let shaken = line.while_welcome(self.shake_hands(&line, connection, from)).await?;
+            let Some((socket, arrival)) = self.unless_turned(from, shaken) else { return Ok(()) };
+            self.serve_calls(&line, socket, arrival).await
         };
-        match served.await {
+        self.report_closing(from, served.await);
+    }
+
+    async fn shake_hands(
+        &self,
+        line: &Arc<Line>,
+        connection: TcpStream,
+        from: SocketAddr,
+    ) -> Result<(Socket, Arrival), Turned> {
+        let mut first = [0];
+        connection.peek(&mut first).await.map_err(|_| Turned::Quietly)?;
+        line.begin();
+        let settings = self.settings().ok_or(Turned::Quietly)?;
+        let unwrapped = greeting::unwrap(Box::new(connection), first[0], from, &settings.gatekeeper, line);
+        let (socket, peer) = Box::pin(unwrapped).await?;
+        Ok((socket, Arrival { peer, quic: None }))
+    }
+
+    pub(super) fn unless_turned<T>(&self, from: SocketAddr, shaken: Result<T, Turned>) -> Option<T> {
+        if let Err(Turned::Away(reason)) = &shaken {
+            self.refused(&from.to_string(), &FailureKind::AclDenied.because(reason));
+        }
+        shaken.ok()
+    }
+
+    pub(super) async fn serve_calls(
+        self: &Arc<Self>,
+        line: &Arc<Line>,
+        socket: Socket,
+        arrival: Arrival,
+    ) -> Result<(), Closing> {
+        // Boxed, so that a connection that says nothing takes little.
+        Box::pin(self.server.serve(line, socket, |request| self.clone().answer(request, arrival.clone()))).await
+    }
+
+    pub(super) fn report_closing(&self, from: SocketAddr, served: Result<(), Closing>) {
+        match served {
             Ok(()) => {}
             Err(crowded @ Closing::Crowded) => {
                 self.refused(&from.to_string(), &FailureKind::Unavailable.because(crowded))
@@ -39,37 +74,32 @@ impl Gateway {
         }
     }
 
-    async fn shake_hands(&self, line: &Line, connection: TcpStream, from: SocketAddr) -> Option<(Socket, Peer)> {
-        connection.peek(&mut [0]).await.ok()?;
-        line.begin();
-        match Box::pin(self.settings()?.gatekeeper.accept(connection, from)).await {
-            Ok(accepted) => return Some(accepted),
-            // A probe that only checks the port.
-            Err(error) if error.kind() == ErrorKind::UnexpectedEof => {}
-            Err(error) => {
-                let reason = format!("the TLS handshake failed: {}", with_causes(&error));
-                self.refused(&from.to_string(), &FailureKind::AclDenied.because(reason));
-            }
-        }
-        None
+    /// The response that carries a session's frames.
+    fn send(&self, frames: Frames, quic: Option<Streams>, call: Arc<Call>) -> Response<Body> {
+        let frames = match quic {
+            Some(streams) => streams.downward(frames, call, self.quic_overtaking.clone()),
+            None => frames,
+        };
+        grpc::respond(frames.map_ok(|frame| (Direction::Down, frame)))
     }
 
-    async fn answer(self: Arc<Self>, request: Request<Messages>, peer: Peer) -> Response<Body> {
+    async fn answer(self: Arc<Self>, request: Request<Messages>, arrival: Arrival) -> Response<Body> {
         let Some(settings) = self.settings() else {
             return Status::unavailable("the gateway is shutting down").into_http();
         };
         let (head, messages) = request.into_parts();
+        let (quic, call) = (arrival.quic.clone(), messages.call().clone());
         let answered = match head.uri.path() {
-            grpc::CONNECT => {
-                let frames = self.open_session(Upward::Network(messages, peer));
-                Ok(grpc::respond(frames.map_ok(|frame| (Direction::Down, frame))))
+            grpc::CONNECT => Ok(self.send(self.open_session(Upward::Call(messages, arrival)), quic, call)),
+            grpc::MOVE => {
+                Box::pin(self.offer_move(messages, arrival)).await.map(|frames| self.send(frames, quic, call))
             }
-            health::CHECK => health::check(messages).await,
+            grpc::HEALTH_CHECK => health::check(messages).await,
             health::WATCH => health::watch(messages).await,
             _ => {
                 let message = stream::once(messages.only()).map_ok(|message| Frame::data(grpc::with_prefix(&message)));
                 let request = Request::from_parts(head, Body::new(StreamBody::new(message)));
-                Ok(Box::pin(settings.gatekeeper.serve(&peer, request)).await)
+                Ok(Box::pin(settings.gatekeeper.serve(&arrival.peer, request)).await)
             }
         };
         answered.unwrap_or_else(Status::into_http)

@@ -1,6 +1,6 @@
 //! One client's stream, from its first message to its end.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
@@ -9,45 +9,22 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use tonic::Status;
 
 use super::client::Client;
+use super::upward::Upward;
 use super::{Gateway, handshake, stamps};
 use crate::failure::FailureKind;
 use crate::fleet::{Admission, Peer};
 use crate::limits::{Slot, lock};
 use crate::link::Frames;
+use crate::wire::baton::{Baton, turn};
 use crate::wire::field::downstream_message;
-use crate::wire::server::{Call, Messages};
-use crate::wire::{Direction, Frame, Kind, Malformed, pb, topic};
+use crate::wire::server::Messages;
+use crate::wire::{Frame, Kind, pb, topic};
 
 const MAX_CONNECTIONS: usize = 10_000;
 /// How long a client whose session has ended may take to read its last frames.
 const LAST_READ: Duration = Duration::from_secs(10);
 /// Agents and tasks get an empty one after the ack.
 const CONFIG_SNAPSHOT: Kind = Kind::Other(downstream_message::CONFIG);
-
-/// Where a client's frames come from.
-pub enum Upward {
-    /// This process's own link, which needs no credential.
-    Memory(Frames),
-    Network(Messages, Peer),
-}
-
-impl Upward {
-    async fn next(&mut self) -> Result<Option<Result<Frame, Malformed>>, Status> {
-        match self {
-            Self::Memory(frames) => Ok(frames.next().await.transpose()?.map(Ok)),
-            Self::Network(messages, _) => {
-                let envelope = messages.next().await?;
-                // It is charged again as soon as it is queued.
-                messages.release();
-                Ok(envelope.map(|envelope| Frame::parse(&envelope, Direction::Up)))
-            }
-        }
-    }
-
-    fn call(&self) -> Option<Arc<Call>> {
-        if let Self::Network(messages, _) = self { Some(messages.call().clone()) } else { None }
-    }
-}
 
 /// The stream to a client. Dropping it ends the session.
 struct Downward {
@@ -75,27 +52,36 @@ impl Gateway {
         router.queues.add(number, upward.call());
         drop(router);
         let written = CancellationToken::new();
-        tokio::spawn(self.clone().run_session(number, upward, written.clone()));
+        let (hand, baton, first_turn) = turn();
+        tokio::spawn(self.clone().run_session(number, upward, baton, written.clone()));
         let _slot = self.streams.take(usize::MAX);
         let downward = Downward { gateway: self.clone(), number, _written: written.drop_guard(), _slot };
         let frames = stream::poll_fn(move |cx| {
             let Downward { gateway, number, .. } = &downward;
             lock(&gateway.router).poll_next(*number, cx)
         });
-        frames.boxed()
+        hand.give(frames.boxed());
+        first_turn
     }
 
-    async fn run_session(self: Arc<Self>, number: u64, mut upward: Upward, written: CancellationToken) {
+    async fn run_session(
+        self: Arc<Self>,
+        number: u64,
+        mut upward: Upward,
+        mut baton: Baton<Result<Frame, Status>>,
+        written: CancellationToken,
+    ) {
         let over = written.child_token();
-        let call = upward.call();
         match over.run_until_cancelled(Box::pin(self.greet(number, &mut upward, &over))).await {
             Some(Ok(client)) => {
-                let ending = over.run_until_cancelled(self.read(&client, &mut upward)).await;
+                upward = upward.into_session();
+                let ending = over.run_until_cancelled(self.read(&client, &mut upward, &mut baton)).await;
                 self.leave(&client, ending.unwrap_or(Ok(())));
             }
             Some(Err(status)) => lock(&self.router).queues.close(number, Err(status)),
             None => {}
         }
+        let call = upward.call();
         drop(upward);
         if let Some(call) = call
             && timeout(LAST_READ, written.cancelled()).await.is_err()
@@ -109,7 +95,8 @@ impl Gateway {
         let claim = handshake::claimed_topic(&init)?;
         let admission = match upward {
             Upward::Memory(_) => None,
-            Upward::Network(messages, peer) => Some(self.admit(messages, peer, &claim, &init).await?),
+            Upward::Call(messages, arrival) => Some(self.admit(messages, &arrival.peer, &claim, &init).await?),
+            Upward::Spread(..) => return Err(Status::internal("the call is a session already")),
         };
         if let Some(required) = init.extensions.iter().find(|extension| extension.required) {
             return Err(Status::failed_precondition(format!("ERR_EXTENSION_UNSUPPORTED: {:.200}", required.uri)));
@@ -123,7 +110,7 @@ impl Gateway {
             guest: init.guest.is_some(),
             paced: init.abilities.is_some_and(|abilities| abilities.paced),
             stamps: stamps::direct(&topic),
-            call: upward.call(),
+            successor: Mutex::default(),
             over: over.clone(),
             admission,
             topic,
@@ -133,7 +120,7 @@ impl Gateway {
         Ok(client)
     }
 
-    async fn admit(
+    pub(super) async fn admit(
         &self,
         messages: &mut Messages,
         peer: &Peer,
@@ -160,8 +147,9 @@ impl Gateway {
             return;
         }
         let holder = lock(&self.router).holder(&client.topic).cloned();
-        if let Some(holder) = holder.filter(|holder| holder.secret != init.resume_session_id)
-            && let Some(call) = &holder.call
+        let Some(holder) = holder.filter(|holder| holder.secret != init.resume_session_id) else { return };
+        let call = lock(&self.router).queues.call(holder.number).cloned();
+        if let Some(call) = call
             && call.line.is_gone().await
         {
             self.leave(&holder, Err(Status::unavailable("the session did not answer a ping, and was taken over")));
@@ -202,8 +190,21 @@ impl Gateway {
         Ok(())
     }
 
-    /// Routes the client's frames until its stream ends.
-    async fn read(&self, client: &Arc<Client>, upward: &mut Upward) -> Result<(), Status> {
+    /// Routes the client's frames until its stream ends, and no other waits to take that one's place.
+    async fn read(
+        &self,
+        client: &Arc<Client>,
+        upward: &mut Upward,
+        baton: &mut Baton<Result<Frame, Status>>,
+    ) -> Result<(), Status> {
+        loop {
+            self.read_stream(client, upward).await?;
+            let Some(next) = lock(&client.successor).take() else { return Ok(()) };
+            self.switch(client, *next, upward, baton);
+        }
+    }
+
+    async fn read_stream(&self, client: &Arc<Client>, upward: &mut Upward) -> Result<(), Status> {
         while let Some(frame) = upward.next().await? {
             if frame.as_ref().is_ok_and(|frame| frame.kind == Kind::Handshake) {
                 return Err(Status::invalid_argument("InitConnection already sent"));

@@ -1,6 +1,6 @@
 //! API keys: which identities each may claim, and slowing down whoever guesses.
 
-use std::net::IpAddr;
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -14,6 +14,7 @@ use crate::config::ApiKey;
 use crate::limits::lock;
 use crate::policy::TopicRules;
 
+const FAILURES_PER_CONNECTION: usize = 5;
 const FAILURES_PER_CLAIM: usize = 5;
 const FAILURES_PER_SOURCE: usize = 30;
 const FAILURE_WINDOW: Duration = Duration::from_secs(30);
@@ -26,12 +27,12 @@ pub struct Keys {
     history: Arc<Mutex<History>>,
 }
 
-/// Many clients can share an address. One that is misconfigured holds up only the identity that it claims. One that
-/// tries many identities holds up its address, except for the identities that have got in from there before.
+/// Many clients share the address of an ingress, so only the failures of its own connection can hold up a good key.
 struct History {
+    failed_connections: Tally,
+    /// These only change what a bad key is told, so that its client slows down.
     failed_claims: Tally,
     failed_sources: Tally,
-    admitted_claims: Tally,
 }
 
 impl Keys {
@@ -42,9 +43,9 @@ impl Keys {
         };
         let fresh = || {
             Arc::new(Mutex::new(History {
+                failed_connections: Tally::new(FAILURES_PER_CONNECTION, FAILURE_WINDOW),
                 failed_claims: Tally::new(FAILURES_PER_CLAIM, FAILURE_WINDOW),
                 failed_sources: Tally::new(FAILURES_PER_SOURCE, FAILURE_WINDOW),
-                admitted_claims: Tally::new(1, Duration::MAX),
             }))
         };
         Ok(Self {
@@ -57,28 +58,27 @@ impl Keys {
         self.keys.is_empty()
     }
 
-    pub fn admit(&self, from: IpAddr, topic: &str, key: &str) -> Result<KeyDigest, Status> {
-        let source = source(from);
+    /// `from` stands for one connection.
+    pub fn admit(&self, from: SocketAddr, topic: &str, key: &str) -> Result<KeyDigest, Status> {
+        let throttled = || {
+            let seconds = FAILURE_WINDOW.as_secs();
+            Status::unauthenticated(format!("throttled after repeated failures; try again in {seconds} s"))
+        };
         let mut history = lock(&self.history);
-        let claim = (source, topic);
         // The key is not looked at: an answer that depended on it would let the guessing go on.
-        if history.failed_claims.is_full(claim)
-            || (history.failed_sources.is_full(source) && !history.admitted_claims.is_full(claim))
-        {
-            return Err(Status::unauthenticated(format!(
-                "throttled after repeated failures; try again in {} s",
-                FAILURE_WINDOW.as_secs()
-            )));
+        if history.failed_connections.is_full(from) {
+            return Err(throttled());
         }
         let digest = sha256(key.as_bytes());
-        let verdict = self.check(&digest, topic);
-        if verdict.is_ok() {
-            history.admitted_claims.record(claim);
-        } else {
-            history.failed_claims.record(claim);
-            history.failed_sources.record(source);
+        let Err(refusal) = self.check(&digest, topic) else { return Ok(digest) };
+        history.failed_connections.record(from);
+        let source = source(from.ip());
+        if history.failed_claims.is_full((source, topic)) || history.failed_sources.is_full(source) {
+            return Err(throttled());
         }
-        verdict.map(|()| digest)
+        history.failed_claims.record((source, topic));
+        history.failed_sources.record(source);
+        Err(refusal)
     }
 
     pub fn check(&self, digest: &KeyDigest, topic: &str) -> Result<(), Status> {
@@ -99,17 +99,19 @@ mod tests {
     use crate::config::{Secret, SecretSource};
 
     #[tokio::test(start_paused = true)]
-    async fn guessing_under_many_identities_holds_up_the_address_but_not_those_that_got_in() {
+    async fn guessing_holds_up_its_own_connection_and_no_other_from_that_address() {
         let key = SecretSource::Inline(Secret("sesame".into()));
         let keys = Keys::new(&[ApiKey { key, identities: TopicRules::new(&["*"]).unwrap() }], None).unwrap();
-        let admits = |host, topic: &str, key| keys.admit([192, 0, 2, host].into(), topic, key).is_ok();
-        assert!(admits(1, "sv::known::one", "sesame"));
-        for guess in 0..FAILURES_PER_SOURCE {
-            assert!(!admits(1, &format!("sv::guess::{guess}"), "wrong"));
+        let refusal = |port, key| keys.admit(([192, 0, 2, 1], port).into(), "sv::web::one", key).err();
+        for _ in 0..FAILURES_PER_CONNECTION {
+            assert!(refusal(1, "wrong").unwrap().message().contains("does not know"));
         }
-        assert!(!admits(1, "sv::new::one", "sesame"));
-        assert!(admits(1, "sv::known::one", "sesame") && admits(2, "sv::new::one", "sesame"));
+        assert!(refusal(1, "sesame").unwrap().message().contains("throttled"));
+        for port in 2..100 {
+            assert!(refusal(port, "wrong").unwrap().message().contains("throttled"));
+        }
+        assert!(refusal(100, "sesame").is_none());
         tokio::time::advance(FAILURE_WINDOW).await;
-        assert!(admits(1, "sv::new::one", "sesame"));
+        assert!(refusal(1, "sesame").is_none());
     }
 }

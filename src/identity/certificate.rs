@@ -111,22 +111,25 @@ fn malformed(error: impl std::fmt::Display) -> String {
 }
 
 /// A certificate chain and the key of its leaf.
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub struct KeyedChain {
     pub signer: Arc<CertifiedKey>,
     pub leaf: Facts,
+    /// A digest of the private key, from which other secrets can be derived.
+    pub secret: [u8; 32],
 }
 
 impl KeyedChain {
     pub fn new(chain: Chain, key: PrivateKeyDer<'static>) -> Result<Self, String> {
         let leaf = Facts::of(chain.first().ok_or("there is no certificate")?)?;
         let curve = curves::complaint(key.secret_der());
+        let secret = sha256(key.secret_der());
         let signer = CertifiedKey::from_der(chain, key, &provider()).map_err(|error| match error {
             rustls::Error::InconsistentKeys(_) => "the key does not belong to the first certificate".to_owned(),
             rustls::Error::InvalidCertificate(flaw) => format!("the certificate cannot be used: {}", in_words(&flaw)),
             other => curve.unwrap_or_else(|| format!("the certificate and its key cannot be used: {other}")),
         })?;
-        Ok(Self { signer: Arc::new(signer), leaf })
+        Ok(Self { signer: Arc::new(signer), leaf, secret })
     }
 
     /// From text that holds both, in any order.
@@ -217,7 +220,7 @@ mod tests {
         ];
         for (label, der, curve) in keys {
             let key = format!("-----BEGIN {label}-----\n{}\n-----END {label}-----\n", BASE64_STANDARD.encode(der));
-            let refusal = KeyedChain::from_pem((certificate_and_key().0 + &key).as_bytes()).unwrap_err();
+            let refusal = KeyedChain::from_pem((certificate_and_key().0 + &key).as_bytes()).err().unwrap();
             assert!(refusal.contains(&format!("on the curve {curve}")), "{refusal}");
         }
     }

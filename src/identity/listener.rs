@@ -92,7 +92,8 @@ pub fn acceptor(own: &KeyedChain, clients: Option<&ClientCa>) -> Result<TlsAccep
         .map_err(|error| error.to_string())?
         .with_client_cert_verifier(clients.map_or_else(WebPkiClientVerifier::no_client_auth, |ca| ca.0.clone()))
         .with_cert_resolver(Arc::new(SingleCertAndKey::from(own.signer.clone())));
-    config.alpn_protocols = vec![b"h2".to_vec()];
+    // The second is for the outer TLS of a WebSocket.
+    config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
     // Connections are few and long, and each should prove its key afresh.
     config.session_storage = Arc::new(NoServerSessionStorage {});
     config.send_tls13_tickets = 0;

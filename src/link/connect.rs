@@ -1,36 +1,39 @@
-//! Keeps the link connected: reads one stream after another, and moves on in time from one that is going away.
+//! Keeps the link connected: starts one session after another, and reads each.
 
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use futures_util::{StreamExt, future};
 use tokio::sync::watch;
-use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
+use tonic::Code;
 
-use super::connection::{Connection, History, explain};
+use super::connection::{Connection, History, explain, frames_of, introduce, topic_of};
 use super::core::Link;
-use super::dialler::{DialError, Dialled, Frames, Outlook, Route, Settings};
+use super::dialler::{DialError, Dialled, Dialler, Frames, Outlook, Route, Settings};
 use super::dispatch::Handler;
+use super::moving::{Departure, FLUSH_TIME, Mover};
 use super::outbox::Outbox;
 use super::retry::Retries;
 use crate::exchange::Session;
 use crate::observe::{LinkState, Observer};
-use crate::wire::channel::Channel;
-use crate::wire::{Kind, pb};
+use crate::wire::baton::turn;
+use crate::wire::{Kind, grpc, pb};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// How long the last frames of a stream may take to leave.
-const FLUSH_TIME: Duration = Duration::from_millis(500);
-/// Aether cuts a connection 5 s after its GOAWAY.
-const HAND_OVER_TIME: Duration = Duration::from_millis(4900);
+/// Each step of a dial has a limit of its own, and says more when that passes. This one is for a disk that hangs.
+const DIAL_TIME: Duration = Duration::from_secs(40);
+const ACK_TIME: Duration = Duration::from_secs(10);
+/// Where another way could be tried instead. Taking over a dead session takes the gateway 3 s.
+const CONTESTED_ACK_TIME: Duration = Duration::from_secs(4);
+const STREAM_ENDED: &str = "the gateway ended the stream";
 /// A gateway that sends every connection away sooner than this gets the usual pauses.
 const SHORTEST_TERM: Duration = Duration::from_secs(1);
 
 /// How a stream ended.
 enum Ending {
-    /// After a GOAWAY, so the next is expected to work.
+    /// By us and in good order, so the next is expected to work.
     HandedOver,
     /// Nothing arrived on it any more.
     Deaf(String),
@@ -64,6 +67,7 @@ impl Supervisor {
                 history = History { session_id: history.session_id, ..History::default() };
             }
             let ending = self.attempt(&current, &mut history).await;
+            history.itinerary.ended(false, Instant::now());
             let lasted = history.acknowledged_at.take().map(|at| at.elapsed());
             let is_routine = matches!(ending, Ending::HandedOver) && lasted >= Some(SHORTEST_TERM);
             // Aether is still clearing away a session that we ended ourselves. One that resumed it would lose its
@@ -73,7 +77,8 @@ impl Supervisor {
             }
             let DialError { reason, outlook } = match ending {
                 Ending::Deaf(reason) => reason.into(),
-                Ending::HandedOver => Outlook::Passing.because("the gateway asked for a new connection (GOAWAY)"),
+                Ending::HandedOver => Outlook::Passing
+                    .because("the link is moving to a new connection, after a GOAWAY or to a better address"),
                 Ending::Failed(error) => error,
             };
             self.link.went_down(&reason, &*self.handler);
@@ -118,36 +123,54 @@ impl Supervisor {
     }
 
     async fn converse(&self, settings: &Settings, outbox: &Arc<Outbox>, history: &mut History) -> Ending {
-        let greeted = timeout(CONNECT_TIMEOUT, self.greet(settings, outbox, history)).await;
-        let mute = |_| DialError::from(format!("the gateway did not answer within {} s", CONNECT_TIMEOUT.as_secs()));
-        let Connection { mut frames, topic, channel, .. } = match greeted.map_err(mute).flatten() {
+        let mut connection = match self.greet(settings, outbox, history).await {
             Ok(connection) => connection,
             Err(error) => return Ending::Failed(error),
         };
+        loop {
+            match self.stay_on(connection, settings, outbox, history).await {
+                Ok(next) => connection = next,
+                Err(ending) => return ending,
+            }
+            self.announce("moved to a new connection", &connection, settings, history);
+        }
+    }
+
+    /// Reads one connection. Returns the next if the session has moved there.
+    async fn stay_on(
+        &self,
+        Connection { mut frames, topic, remote }: Connection,
+        settings: &Settings,
+        outbox: &Outbox,
+        history: &mut History,
+    ) -> Result<Connection, Ending> {
         let reading = async {
-            loop {
-                // Only the first ack counts.
-                if let Err(error) = self.read_until_ack(&mut frames, settings, &topic, true).await {
-                    return error;
-                }
-            }
+            // Only the first ack counts.
+            while self.read_until_ack(&mut frames, settings, &topic, true).await?.is_some() {}
+            Ok(())
         };
-        let mut is_handed_over = false;
-        let error = tokio::select! {
+        let (reached, baton) = remote.unzip();
+        let reached = reached.as_ref();
+        let mut departure = Departure::None;
+        let (link, current) = (&*self.link, &self.settings);
+        let mover = Mover { link, outbox, settings, current, history };
+        let read: Result<(), DialError> = tokio::select! {
             biased;
-            error = reading => error,
+            read = reading => read,
             // A guest's identity is made up, and no message would find it.
-            reason = self.link.deafness(&*self.handler), if !settings.guest => return Ending::Deaf(reason),
-            () = self.hand_over(channel.as_ref(), outbox, &mut history.spare, &mut is_handed_over) => {
-                return Ending::HandedOver;
-            }
+            reason = self.link.deafness(&*self.handler), if !settings.guest => return Err(Ending::Deaf(reason)),
+            () = mover.run(reached.zip(baton), &mut departure) => Err(Outlook::Passing.because("the gateway did not finish a move")),
         };
-        if channel.is_some_and(|channel| channel.has_pinged_too_often()) {
-            Ending::Failed(history.ping_less_often())
-        } else if is_handed_over {
-            Ending::HandedOver
-        } else {
-            Ending::Failed(error)
+        if reached.is_some_and(|reached| reached.fell_silent()) {
+            history.itinerary.ended(true, Instant::now());
+        }
+        match (departure, read) {
+            _ if reached.is_some_and(|reached| reached.channel.has_pinged_too_often()) => {
+                Err(Ending::Failed(history.ping_less_often()))
+            }
+            (Departure::Moving(next), Ok(())) => Ok(*next),
+            (Departure::HandedOver, _) => Err(Ending::HandedOver),
+            (_, read) => Err(Ending::Failed(read.err().unwrap_or_else(|| Outlook::Passing.because(STREAM_ENDED)))),
         }
     }
 
@@ -158,28 +181,81 @@ impl Supervisor {
         outbox: &Arc<Outbox>,
         history: &mut History,
     ) -> Result<Connection, DialError> {
-        let mut connection = Connection::open(settings, outbox.clone(), history).await?;
-        self.link.outbox.store(outbox.clone());
-        let ack = self.read_until_ack(&mut connection.frames, settings, &connection.topic, history.has_worked).await?;
+        let (connection, ack) = match &settings.route {
+            Route::Memory(attach) => {
+                let mut connection = Connection::in_memory(&**attach, settings, outbox, history);
+                let ack = self.read_ack(&mut connection.frames, settings, &connection.topic, outbox, history).await?;
+                (connection, ack)
+            }
+            Route::Network(dialler) => {
+                let dialled = dial(&**dialler, history).await?;
+                let way = &dialled.reached.way;
+                let is_contested = way.has_rivals && history.itinerary.choice.disfavour(way.target).is_none();
+                let limit = if is_contested { CONTESTED_ACK_TIME } else { ACK_TIME };
+                let mute = format!("the gateway at {} did not answer within {} s", way.address, limit.as_secs());
+                history.itinerary.connected(way.target);
+                timeout(limit, self.start(dialled, &**dialler, settings, outbox, history)).await.map_err(|_| mute)??
+            }
+        };
         history.session_id.clone_from(&ack.session_id);
+        history.server_version.clone_from(&ack.server_version);
+        history.is_movable = ack.promises.as_ref().is_some_and(|promises| promises.moves);
         history.has_worked = true;
         history.acknowledged_at = Some(Instant::now());
-        self.acknowledged(ack, &connection);
+        self.link.went_up(Session::new(&connection.topic, &ack));
+        self.announce("connected to the gateway", &connection, settings, history);
         Ok(connection)
     }
 
-    /// Hands frames to the link. Aether may replay some before its ack.
+    async fn start(
+        &self,
+        mut dialled: Dialled,
+        dialler: &dyn Dialler,
+        settings: &Settings,
+        outbox: &Arc<Outbox>,
+        history: &History,
+    ) -> Result<(Connection, pb::ConnectionAck), DialError> {
+        let (hand, baton, upward) = turn();
+        hand.give(frames_of(outbox));
+        let topic = topic_of(&dialled, settings);
+        let first = introduce(&dialled, settings, history);
+        let frames = dialled.reached.converse(grpc::CONNECT, first, upward, &self.link.budget).await;
+        let mut frames = frames.map_err(|status| {
+            let mut ending = explain(settings, &status, &topic, history.has_worked);
+            if dialler.is_plaintext() && status.code() == Code::Unavailable && !history.has_worked {
+                ending.reason.push_str("; if the gateway serves TLS, remove `insecure: true` under `gateway`");
+            }
+            ending
+        })?;
+        let ack = self.read_ack(&mut frames, settings, &topic, outbox, history).await?;
+        Ok((Connection::over(dialled, frames, baton, settings), ack))
+    }
+
+    async fn read_ack(
+        &self,
+        frames: &mut Frames,
+        settings: &Settings,
+        topic: &str,
+        outbox: &Arc<Outbox>,
+        history: &History,
+    ) -> Result<pb::ConnectionAck, DialError> {
+        self.link.outbox.store(outbox.clone());
+        let ack = self.read_until_ack(frames, settings, topic, history.has_worked).await?;
+        ack.ok_or_else(|| Outlook::Passing.because(STREAM_ENDED))
+    }
+
+    /// Hands frames to the link. Aether may replay some before its ack. `None` is the end of the stream.
     async fn read_until_ack(
         &self,
         frames: &mut Frames,
         settings: &Settings,
         topic: &str,
         has_worked: bool,
-    ) -> Result<pb::ConnectionAck, DialError> {
+    ) -> Result<Option<pb::ConnectionAck>, DialError> {
         while let Some(next) = frames.next().await {
             let frame = next.map_err(|status| explain(settings, &status, topic, has_worked))?;
             match frame.kind {
-                Kind::Handshake => return Ok(frame.decode().unwrap_or_default()),
+                Kind::Handshake => return Ok(Some(frame.decode().unwrap_or_default())),
                 Kind::Signal => {
                     let reason = frame.decode::<pb::Signal>().unwrap_or_default().reason;
                     return Err(format!("the gateway asked us to leave: {reason}").into());
@@ -190,40 +266,40 @@ impl Supervisor {
             // A burst of frames must not keep their readers from running.
             tokio::task::coop::consume_budget().await;
         }
-        Err(Outlook::Passing.because("the gateway ended the stream"))
+        Ok(None)
     }
 
-    fn acknowledged(&self, ack: pb::ConnectionAck, connection: &Connection) {
-        let session = Session::new(&connection.topic, &ack);
-        let topic = session.topic.clone();
-        let gateway = connection.address.clone();
-        tracing::info!(identity = topic, gateway, "connected to the gateway");
-        self.link.went_up(session);
-        self.observer.set_link(LinkState::Up { topic, gateway, server_version: ack.server_version });
-    }
-
-    /// After a GOAWAY, lets running requests end while the next connection is made, and then ends the stream.
-    async fn hand_over(
-        &self,
-        channel: Option<&Channel>,
-        outbox: &Outbox,
-        spare: &mut Option<Dialled>,
-        is_handed_over: &mut bool,
-    ) {
-        let Some(channel) = channel else { return future::pending().await };
-        channel.going_away().await;
-        tracing::info!("the gateway is closing this connection; moving to a new one once running requests have ended");
-        let deadline = Instant::now() + HAND_OVER_TIME;
-        let route = self.settings.borrow().as_ref().map(|settings| settings.route.clone());
-        let dial = async {
-            if let Some(Route::Network(dialler)) = route {
-                *spare = dialler.dial().await.ok();
+    /// Takes note of the connection that carries the session from now on.
+    fn announce(&self, event: &str, connection: &Connection, settings: &Settings, history: &mut History) {
+        static ADVISED: Once = Once::new();
+        let topic = self.link.session().map_or_else(|| connection.topic.clone(), |session| session.topic.clone());
+        let reached = connection.remote.as_ref().map(|(reached, _)| reached);
+        let way = reached.map(|reached| &reached.way);
+        let gateway = way.map_or_else(|| "embedded".to_owned(), |way| way.address.to_string());
+        let carrier = way.map_or("memory", |way| way.address.carrier());
+        let passed_over = way.and_then(|way| way.passed_over.clone());
+        if let Some(way) = way {
+            history.itinerary.accepted(way.target, Instant::now());
+        }
+        // A guest's standard error belongs to the command that it runs.
+        if !settings.guest {
+            if let Some(reason) = &passed_over {
+                tracing::warn!(reason, gateway, "a preferred way to the gateway was passed over");
             }
-        };
-        let _ = timeout_at(deadline, future::join(self.link.hand_over(), dial)).await;
-        *is_handed_over = true;
-        // Aether frees the identity for the next stream only when it has read this one to its end.
-        outbox.close();
-        sleep_until(deadline.min(Instant::now() + FLUSH_TIME)).await;
+            if let Some(advice) = reached.and_then(|reached| reached.advice()) {
+                ADVISED.call_once(|| tracing::warn!("{advice}"));
+            }
+        }
+        tracing::info!(identity = topic, gateway, carrier, "{event}");
+        let server_version = history.server_version.clone();
+        self.observer.set_link(LinkState::Up { topic, gateway, server_version, carrier, passed_over });
     }
+}
+
+async fn dial(dialler: &dyn Dialler, history: &mut History) -> Result<Dialled, DialError> {
+    if let Some(spare) = history.spare.take() {
+        return Ok(spare);
+    }
+    let late = |_| format!("no connection to the gateway was made within {} s", DIAL_TIME.as_secs());
+    timeout(DIAL_TIME, dialler.dial(&history.itinerary.choice)).await.map_err(late)?
 }

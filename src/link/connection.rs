@@ -3,17 +3,21 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::{StreamExt, future, stream};
+use futures_util::StreamExt;
+use futures_util::stream::{self, BoxStream};
 use tokio::time::Instant;
-use tonic::{Code, Status};
+use tonic::Status;
 
+use super::carrier::Reached;
 use super::dialler::{DialError, Dialled, Frames, Outlook, Route, Settings};
+use super::itinerary::Itinerary;
 use super::outbox::Outbox;
 use super::retry::judge;
 use crate::config::Service;
-use crate::wire::channel::{Channel, PING_INTERVAL};
+use crate::wire::baton::Baton;
+use crate::wire::channel::PING_INTERVAL;
 use crate::wire::pb::init_connection::ClientType;
-use crate::wire::{Direction, Frame, Kind, ext, grpc, pb};
+use crate::wire::{Frame, Kind, ext, pb};
 
 /// What gRPC servers allow by default is five minutes.
 const LONGEST_PING_INTERVAL: Duration = Duration::from_secs(15 * 60);
@@ -24,6 +28,10 @@ pub struct History {
     pub session_id: String,
     /// The present settings have led to a session.
     pub has_worked: bool,
+    /// The gateway of the last session, which may be able to move it to another connection.
+    pub server_version: String,
+    pub is_movable: bool,
+    pub itinerary: Itinerary,
     pub acknowledged_at: Option<Instant>,
     pub ping_interval: Duration,
     /// A connection that was made while the last one was going away.
@@ -35,6 +43,9 @@ impl Default for History {
         Self {
             session_id: String::new(),
             has_worked: false,
+            server_version: String::new(),
+            is_movable: false,
+            itinerary: Itinerary::default(),
             acknowledged_at: None,
             ping_interval: PING_INTERVAL,
             spare: None,
@@ -54,48 +65,44 @@ impl History {
 pub struct Connection {
     pub frames: Frames,
     pub topic: String,
-    pub address: String,
-    /// `None` for the gateway in this process.
-    pub channel: Option<Channel>,
+    /// With the baton that takes our frames away from it. `None` for the gateway in this process.
+    pub remote: Option<(Reached, Baton<Frame>)>,
 }
 
 impl Connection {
-    /// Sends the `InitConnection`, and after it whatever gets into `outbox`.
-    pub async fn open(settings: &Settings, outbox: Arc<Outbox>, history: &mut History) -> Result<Self, DialError> {
-        let mut init = init(settings, &history.session_id);
-        let topic = settings.service.topic();
-        let upward = |init: &pb::InitConnection| {
-            stream::iter([Frame::new(Kind::Handshake, init)]).chain(stream::poll_fn(move |cx| outbox.poll_pop(cx)))
-        };
-        let dialler = match &settings.route {
-            Route::Network(dialler) => dialler,
-            Route::Memory(attach) => {
-                let frames = attach(upward(&init).map(Ok).boxed());
-                return Ok(Self { frames, topic, address: "embedded".into(), channel: None });
-            }
-        };
-        let mut dialled = match history.spare.take() {
-            Some(spare) => spare,
-            None => dialler.dial().await?,
-        };
-        dialled.channel.set_ping_interval(history.ping_interval);
-        init.credentials.extend(dialled.credentials);
-        let topic = dialled.topic.unwrap_or(topic);
-        let call = dialled.channel.call(grpc::CONNECT, &[], upward(&init).map(|frame| (Direction::Up, frame)));
-        let envelopes = call.await.map_err(|status| {
-            let mut ending = explain(settings, &status, &topic, history.has_worked);
-            if dialler.is_plaintext() && status.code() == Code::Unavailable && !history.has_worked {
-                ending.reason.push_str("; if the gateway serves TLS, remove `insecure: true` under `gateway`");
-            }
-            ending
-        })?;
-        let frames = envelopes.filter_map(|envelope| {
-            let frame = envelope.map(|envelope| Frame::parse(&envelope, Direction::Down));
-            let usable = frame.map(|frame| frame.inspect_err(|error| tracing::debug!(%error, "ignoring a frame")).ok());
-            future::ready(usable.transpose())
-        });
-        Ok(Self { frames: frames.boxed(), topic, address: dialled.address, channel: Some(dialled.channel) })
+    /// With the gateway in this process.
+    pub fn in_memory(
+        attach: &dyn Fn(Frames) -> Frames,
+        settings: &Settings,
+        outbox: &Arc<Outbox>,
+        history: &History,
+    ) -> Self {
+        let first = Frame::new(Kind::Handshake, &init(settings, &history.session_id));
+        let frames = attach(stream::iter([first]).chain(frames_of(outbox)).map(Ok).boxed());
+        Self { frames, topic: settings.service.topic(), remote: None }
     }
+
+    pub fn over(dialled: Dialled, frames: Frames, baton: Baton<Frame>, settings: &Settings) -> Self {
+        let topic = topic_of(&dialled, settings);
+        Self { frames, topic, remote: Some((dialled.reached, baton)) }
+    }
+}
+
+pub fn frames_of(outbox: &Arc<Outbox>) -> BoxStream<'static, Frame> {
+    let outbox = outbox.clone();
+    stream::poll_fn(move |cx| outbox.poll_pop(cx)).boxed()
+}
+
+pub fn topic_of(dialled: &Dialled, settings: &Settings) -> String {
+    dialled.topic.clone().unwrap_or_else(|| settings.service.topic())
+}
+
+/// The `InitConnection` for this connection, which is also set to ping no more often than the gateway allows.
+pub fn introduce(dialled: &Dialled, settings: &Settings, history: &History) -> Frame {
+    dialled.reached.channel.set_ping_interval(history.ping_interval);
+    let mut init = init(settings, &history.session_id);
+    init.credentials.extend(dialled.credentials.iter().cloned());
+    Frame::new(Kind::Handshake, &init)
 }
 
 /// What the status that a stream ended with means.

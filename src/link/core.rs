@@ -54,6 +54,7 @@ pub struct Link {
     pub(super) bulk_senders: Arc<Slots>,
     /// The claimed ids that a reconnect need not wait for.
     pub(super) tunnels: Arc<Slots>,
+    pub(super) frames_received: AtomicU64,
     id_released: Notify,
     is_ill: AtomicBool,
     id_prefix: String,
@@ -77,6 +78,7 @@ impl Link {
             echo: Echo::default(),
             bulk_senders: Arc::default(),
             tunnels: Arc::default(),
+            frames_received: AtomicU64::new(0),
             id_released: Notify::new(),
             is_ill: AtomicBool::new(false),
             id_prefix,
@@ -129,6 +131,14 @@ impl Link {
             self.status.send_replace(Status::Leaving(session));
         }
         self.until_released(|| self.claimed() <= self.tunnels.taken()).await;
+    }
+
+    /// Whether nothing runs, arrives or is started for this long.
+    pub(super) async fn stays_idle_for(&self, time: Duration) -> bool {
+        let activity = || (self.frames_received.load(Relaxed), self.next_id.load(Relaxed));
+        let before = activity();
+        tokio::time::sleep(time).await;
+        self.claimed() == 0 && activity() == before
     }
 
     pub(super) fn room(&self) -> Room {

@@ -7,9 +7,10 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 use tonic::Status;
 
-use crate::config::{Endpoint, Service};
+use super::carrier::{Choice, Reached};
+use crate::config::Service;
+use crate::policy::Ways;
 use crate::wire::Frame;
-use crate::wire::channel::Channel;
 
 pub type Frames = BoxStream<'static, Result<Frame, Status>>;
 
@@ -25,7 +26,7 @@ pub enum Route {
 pub struct Settings {
     pub route: Route,
     /// Where the route leads, if the file says.
-    pub address: Option<Endpoint>,
+    pub ways: Option<Ways>,
     pub service: Service,
     /// How long running work may keep a session that these settings no longer describe.
     pub patience: Duration,
@@ -37,14 +38,14 @@ pub struct Settings {
 
 impl Settings {
     pub(super) fn describes_same_session(&self, other: &Self) -> bool {
-        self.service == other.service && self.address == other.address
+        self.service == other.service && self.ways == other.ways
     }
 }
 
 /// Makes connections to one gateway.
 pub trait Dialler: Send + Sync {
     /// Connects with the credentials and certificates as they stand now.
-    fn dial(&self) -> BoxFuture<'_, Result<Dialled, DialError>>;
+    fn dial<'a>(&'a self, choice: &'a Choice) -> BoxFuture<'a, Result<Dialled, DialError>>;
 
     /// Words for the end of a session, if the dialler knows its cause and that it may pass.
     fn explain(&self, status: &Status) -> Option<String>;
@@ -54,12 +55,11 @@ pub trait Dialler: Send + Sync {
 
 /// A connection to the gateway, and what to say on it.
 pub struct Dialled {
-    pub channel: Channel,
+    pub reached: Reached,
     /// For `InitConnection.credentials`.
     pub credentials: Vec<(String, String)>,
     /// The identity, when enrollment fixes it.
     pub topic: Option<String>,
-    pub address: String,
 }
 
 /// Why there is no session, or none any more.

@@ -1,6 +1,7 @@
 //! Hands each incoming frame to whoever owns its id, and tells the owners of each session's start and end.
 
 use std::future::poll_fn;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
@@ -120,6 +121,7 @@ impl Link {
     }
 
     pub(super) fn dispatch(self: &Arc<Self>, frame: Frame, handler: &dyn Handler) {
+        self.frames_received.fetch_add(1, Relaxed);
         match self.echo.hear(&frame) {
             Heard::Echo => lock(&self.table).replays.end_backlog(),
             Heard::OldEcho => lock(&self.table).replays.note_frame(Instant::now()),

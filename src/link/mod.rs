@@ -2,6 +2,7 @@
 //! nothing about them.
 
 pub mod body;
+pub mod carrier;
 mod connect;
 mod connection;
 mod core;
@@ -9,6 +10,8 @@ mod dialler;
 mod dispatch;
 mod driver;
 mod echo;
+mod itinerary;
+mod moving;
 mod open;
 mod outbox;
 mod pacing;

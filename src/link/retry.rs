@@ -11,7 +11,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 const FIRST_SLOW_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_SLOW_PAUSE: Duration = Duration::from_secs(30);
 /// A session that lasts this long shows that the gateway is well, so the pauses start over.
-const HEALTHY_AFTER: Duration = Duration::from_secs(10);
+pub const HEALTHY_AFTER: Duration = Duration::from_secs(10);
 /// A refused credential may be about to be replaced, so it gets this many tries, over about 15 s.
 const MOST_REFUSALS: u32 = 5;
 

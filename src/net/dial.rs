@@ -1,6 +1,7 @@
 //! Making connections.
 
 use std::io;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -34,19 +35,34 @@ pub async fn dial(endpoint: &Endpoint) -> io::Result<(Socket, ResetSwitch)> {
     }
 }
 
+pub async fn dial_ip(address: SocketAddr) -> io::Result<TcpStream> {
+    let stream = TcpStream::connect(address).await?;
+    keep_alive(&SockRef::from(&stream));
+    Ok(tuned(stream))
+}
+
+/// Lets IPv4 and IPv6 take turns, so that a family that does not work costs one delay and not one for each address.
+pub fn alternate_families(addresses: &mut [SocketAddr]) {
+    let mut seen = [0_usize; 2];
+    addresses.sort_by_cached_key(|address| {
+        let of_its_family = &mut seen[usize::from(address.is_ipv4())];
+        *of_its_family += 1;
+        *of_its_family
+    });
+}
+
 impl HostPort {
     /// Connects to whichever address of the name answers first.
     pub async fn dial(&self) -> io::Result<TcpStream> {
-        let mut waiting = self.resolve().await?.into_iter();
+        let mut addresses = self.resolve().await?;
+        alternate_families(&mut addresses);
+        let mut waiting = addresses.into_iter();
         let mut attempts = FuturesUnordered::new();
         let mut first_error = None;
         loop {
-            attempts.extend(waiting.next().map(TcpStream::connect));
+            attempts.extend(waiting.next().map(dial_ip));
             match tokio::time::timeout(ATTEMPT_DELAY, attempts.next()).await {
-                Ok(Some(Ok(stream))) => {
-                    keep_alive(&SockRef::from(&stream));
-                    return Ok(tuned(stream));
-                }
+                Ok(Some(Ok(stream))) => return Ok(stream),
                 Ok(Some(Err(error))) => first_error = first_error.or(Some(error)),
                 Ok(None) => return Err(first_error.unwrap_or_else(|| io::Error::other("the name has no address"))),
                 Err(_) => {}

@@ -11,6 +11,6 @@ mod reset;
 
 pub use address::{Endpoint, HostPort};
 pub use datagram::{DatagramPort, ReturnPath, poll_datagram};
-pub use dial::{Io, Socket, dial};
+pub use dial::{Io, Socket, alternate_families, dial, dial_ip};
 pub use listen::accept;
 pub use reset::{ResetSwitch, Resettable};

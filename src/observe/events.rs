@@ -88,6 +88,9 @@ pub enum LinkState {
         topic: String,
         gateway: String,
         server_version: String,
+        carrier: &'static str,
+        /// Why a better address or the proxy is not in use.
+        passed_over: Option<String>,
     },
 }
 

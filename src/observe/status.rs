@@ -103,9 +103,10 @@ fn link(link: Option<&LinkState>, reconnects: u64) -> Value {
         None => json!({"state": "starting"}),
         Some(LinkState::Unused) => json!({"state": "unused"}),
         Some(LinkState::Down { reason }) => json!({"state": "down", "reason": reason, "reconnects": reconnects}),
-        Some(LinkState::Up { gateway, server_version, .. }) => {
-            json!({"state": "up", "gateway": gateway, "server_version": server_version, "reconnects": reconnects})
-        }
+        Some(LinkState::Up { gateway, server_version, carrier, passed_over, .. }) => json!({
+            "state": "up", "gateway": gateway, "carrier": carrier, "passed_over": passed_over,
+            "server_version": server_version, "reconnects": reconnects,
+        }),
     }
 }
 

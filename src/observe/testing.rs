@@ -41,6 +41,7 @@ pub fn serving(names: &[&str]) -> Config {
             allow_callers: None,
             require_grant: false,
             tls: BackendTlsFiles::default(),
+            proxy: None,
             health_check: Some(HealthCheck { path: None, interval: UNLIMITED_TIME }),
             kind,
         })
@@ -69,7 +70,13 @@ pub fn observer() -> Arc<Observer> {
 }
 
 pub fn link_up() -> LinkState {
-    LinkState::Up { topic: "sv::api::1".into(), gateway: "gateway:50051".into(), server_version: "1.0".into() }
+    LinkState::Up {
+        topic: "sv::api::1".into(),
+        gateway: "gateway:50051".into(),
+        server_version: "1.0".into(),
+        carrier: "grpc",
+        passed_over: None,
+    }
 }
 
 pub fn request() -> HttpEvent<'static> {

@@ -12,7 +12,7 @@ use http::HeaderValue;
 use super::clean_path::percent_decode;
 use crate::net::{Endpoint, HostPort};
 
-type Parsed<T> = Result<T, &'static str>;
+pub(super) type Parsed<T> = Result<T, &'static str>;
 
 const NOT_HTTP: &str = "it must start with http://, https://, h2c:// or unix://";
 
@@ -68,7 +68,7 @@ pub fn redact_url(url: &str) -> String {
 }
 
 /// The scheme in lower case, or an empty one, and the rest.
-fn split_scheme(text: &str) -> (String, &str) {
+pub(super) fn split_scheme(text: &str) -> (String, &str) {
     text.split_once("://").map_or((String::new(), text), |(scheme, rest)| (scheme.to_ascii_lowercase(), rest))
 }
 
@@ -180,7 +180,7 @@ impl HttpUrl {
     }
 
     /// `ws://` or `wss://`. No scheme means `ws://`.
-    fn parse_ws(text: &str) -> Parsed<Self> {
+    pub(super) fn parse_ws(text: &str) -> Parsed<Self> {
         match split_scheme(text) {
             (scheme, rest) if matches!(scheme.as_str(), "" | "ws" | "wss") => Self::network(rest, scheme == "wss"),
             _ => Err("it must start with ws:// or wss://"),
@@ -209,7 +209,7 @@ impl HttpUrl {
     }
 }
 
-fn basic_auth(user_info: &str) -> Parsed<HeaderValue> {
+pub(super) fn basic_auth(user_info: &str) -> Parsed<HeaderValue> {
     let mut pair = percent_decode(user_info.as_bytes());
     if !user_info.contains(':') {
         pair.push(b':');

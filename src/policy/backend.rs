@@ -1,6 +1,7 @@
 //! One backend of a terminator: where it is, and what it admits.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::{HeaderName, HeaderValue};
@@ -9,6 +10,7 @@ use super::address::{HttpUrl, Protocol, TunnelTarget};
 use super::hints::HintRules;
 use super::methods::MethodRules;
 use super::path_rules::PathRules;
+use super::proxy::Proxy;
 use super::topics::TopicRules;
 
 #[derive(Debug, Clone, PartialEq)]
@@ -19,6 +21,7 @@ pub struct Backend {
     pub allow_callers: Option<TopicRules>,
     pub require_grant: bool,
     pub tls: BackendTlsFiles,
+    pub proxy: Option<Arc<Proxy>>,
     pub health_check: Option<HealthCheck>,
     pub kind: BackendKind,
 }

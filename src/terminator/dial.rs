@@ -7,11 +7,14 @@ use std::time::Duration;
 
 use http::uri::Scheme;
 use http::{HeaderValue, Request, Uri, header};
+use tokio::net::TcpStream;
 
 use crate::config::{Endpoint, HttpUrl};
 use crate::failure::{DialFault, Failure, FailureKind};
 use crate::identity::{Alpn, BackendConnector};
-use crate::net::{self, ResetSwitch, Socket};
+use crate::link::carrier;
+use crate::net::{self, HostPort, ResetSwitch, Resettable, Socket};
+use crate::policy::Proxy;
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(10);
 /// What rustls keeps for a connection: its state, and a record or two each way.
@@ -23,6 +26,7 @@ pub struct Server<'a> {
     pub url: &'a HttpUrl,
     /// `None` for a URL without TLS.
     pub tls: Option<&'a Arc<BackendConnector>>,
+    pub proxy: Option<&'a Arc<Proxy>>,
     pub http2: bool,
 }
 
@@ -52,11 +56,30 @@ impl Server<'_> {
 
     pub async fn dial_for(&self, alpn: Alpn) -> Result<(Socket, ResetSwitch), Failure> {
         let place = &self.url.endpoint;
-        let (socket, reset) = net::dial(place).await.map_err(|error| failed(place, &error))?;
+        let (socket, reset) = match place {
+            Endpoint::Tcp(address) => tcp(address, self.proxy, Resettable::new).await?,
+            Endpoint::Unix(_) => net::dial(place).await.map_err(|error| failed(place, &error))?,
+        };
         let (Some(tls), Endpoint::Tcp(address)) = (self.tls, place) else { return Ok((socket, reset)) };
         let secured = Box::pin(tls.secure(socket, &address.host, alpn)).await;
         Ok((secured.map_err(|cause| Failure::dial(place, DialFault::Tls, cause))?, reset))
     }
+}
+
+/// Connects directly or through the proxy. `wrap` decides how the connection ends.
+pub async fn tcp(
+    address: &HostPort,
+    proxy: Option<&Arc<Proxy>>,
+    wrap: fn(TcpStream) -> (Resettable, ResetSwitch),
+) -> Result<(Socket, ResetSwitch), Failure> {
+    let Some(proxy) = proxy else {
+        let (socket, reset) = wrap(address.dial().await.map_err(|error| failed(address, &error))?);
+        return Ok((Box::new(socket), reset));
+    };
+    let dialled = proxy.address.dial().await;
+    let (socket, reset) = wrap(dialled.map_err(|error| failed(&format!("the proxy {}", proxy.address), &error))?);
+    let tunnel = Box::pin(carrier::proxy::tunnel(Box::new(socket), proxy, address)).await;
+    Ok((tunnel.map_err(|cause| Failure::dial(address, DialFault::Other, cause))?, reset))
 }
 
 pub fn failed(place: &impl Display, error: &io::Error) -> Failure {

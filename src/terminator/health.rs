@@ -20,6 +20,7 @@ use crate::context::Context;
 use crate::failure::{Failure, FailureKind};
 use crate::identity::Alpn;
 use crate::limits::lock;
+use crate::net::Resettable;
 
 /// A check may take its interval, within these bounds.
 const LEAST_TIME: Duration = Duration::from_secs(2);
@@ -95,19 +96,19 @@ impl Health {
     async fn check(&self, settings: &Settings, backend: &Backend, check: &HealthCheck) -> Result<(), Failure> {
         let (url, alpn) = match &backend.kind {
             BackendKind::Http(http) => match &check.path {
-                Some(path) => return self.ask(settings.server(&http.url, &backend.tls), http, path).await,
+                Some(path) => return self.ask(settings.backend(&http.url, backend), http, path).await,
                 // A gRPC server may speak HTTP/2 alone.
                 None => (&http.url, Alpn::Either),
             },
             BackendKind::Tunnel(tunnel) => match &tunnel.target {
                 TunnelTarget::Ws(url) => (url, Alpn::Http1),
                 TunnelTarget::Tcp(address) => {
-                    return address.dial().await.map(|_| ()).map_err(|error| dial::failed(address, &error));
+                    return dial::tcp(address, backend.proxy.as_ref(), Resettable::new).await.map(|_| ());
                 }
                 TunnelTarget::Udp(_) => return Ok(()),
             },
         };
-        settings.server(url, &backend.tls).dial_for(alpn).await.map(|_| ())
+        settings.backend(url, backend).dial_for(alpn).await.map(|_| ())
     }
 
     /// Each check has a new connection, since an app that takes no new ones may still serve its old.

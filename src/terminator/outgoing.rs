@@ -47,7 +47,7 @@ impl<'a> Outgoing<'a> {
         terms: Option<&'a Terms>,
     ) -> Result<Self, Failure> {
         let is_grpc = rules::is_grpc(caller_headers);
-        let mut server = call.settings.server(&http.url, &backend.tls);
+        let mut server = call.settings.backend(&http.url, backend);
         server.http2 |= is_grpc;
         let hosts = Hosts::new(http, caller_headers);
         let mut outgoing =

@@ -195,7 +195,7 @@ mod tests {
         let pool = Pool::new(&budget);
         let mut numbers = String::new();
         for _ in 0..7 {
-            let server = Server { url: &url, tls: None, http2: false };
+            let server = Server { url: &url, tls: None, proxy: None, http2: false };
             let build = || Ok(Request::new(Upload::Whole(Bytes::new())));
             let (response, mut connection) = pool.send(server, &Tab::of_process(&budget), true, build).await.unwrap();
             numbers.push_str(response.headers()["number"].to_str().unwrap());

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::dial::Server;
-use crate::config::{self, BackendTlsFiles, HttpUrl};
+use crate::config::{self, Backend, BackendTlsFiles, HttpUrl};
 use crate::identity::BackendConnector;
 
 pub struct Settings {
@@ -35,6 +35,11 @@ impl Settings {
 
     /// `files` must be from this configuration.
     pub(super) fn server<'a>(&'a self, url: &'a HttpUrl, files: &BackendTlsFiles) -> Server<'a> {
-        Server { url, tls: url.tls.then(|| &self.tls[files]), http2: url.h2c }
+        Server { url, tls: url.tls.then(|| &self.tls[files]), proxy: None, http2: url.h2c }
+    }
+
+    /// `backend` must be from this configuration.
+    pub(super) fn backend<'a>(&'a self, url: &'a HttpUrl, backend: &'a Backend) -> Server<'a> {
+        Server { proxy: backend.proxy.as_ref(), ..self.server(url, &backend.tls) }
     }
 }

@@ -115,14 +115,14 @@ impl Tunnel {
         let idle = millis(open.idle_timeout_ms).map_or(backend.idle_timeout, |asked| asked.min(backend.idle_timeout));
         let carry = async {
             match &target {
-                TunnelTarget::Tcp(address) => self.carry_tcp(address, idle).await,
+                TunnelTarget::Tcp(address) => self.carry_tcp(address, backend, idle).await,
                 TunnelTarget::Udp(address) => {
                     let flow = Box::pin(udp::Flow::dial(address)).await?;
                     self.confirm_dial();
                     Box::pin(flow.carry(stream, &place, limits.max_datagram_bytes, idle)).await
                 }
                 TunnelTarget::Ws(url) => {
-                    let server = settings.server(url, &backend.tls);
+                    let server = settings.backend(url, backend);
                     let socket = Box::pin(websocket::Socket::dial(server, open, &self.tab)).await?;
                     self.confirm_dial();
                     Box::pin(socket.carry(stream, idle)).await
@@ -136,9 +136,9 @@ impl Tunnel {
         }
     }
 
-    async fn carry_tcp(&self, address: &HostPort, idle: Duration) -> Result<(), Failure> {
-        let dial = async { address.dial().await.map_err(|error| dial::failed(address, &error)) };
-        let (mut socket, reset) = Resettable::armed(Box::pin(dial::within_limit(address, dial)).await?);
+    async fn carry_tcp(&self, address: &HostPort, backend: &Backend, idle: Duration) -> Result<(), Failure> {
+        let dial = dial::tcp(address, backend.proxy.as_ref(), Resettable::armed);
+        let (mut socket, reset) = Box::pin(dial::within_limit(address, dial)).await?;
         self.confirm_dial();
         pump(&self.stream, &mut socket, Some(idle)).await.inspect(|()| reset.set(false))
     }

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use futures_util::{FutureExt, Stream, StreamExt};
 use h2::client::{Builder, Connection, SendRequest};
 use h2::{Ping, PingPong, Reason, RecvStream, SendStream};
-use http::{Request, StatusCode, header};
+use http::{Request, Response, StatusCode, header};
 use http_body::{Body, Frame};
 use http_body_util::BodyExt;
 use tokio::time::{Instant, sleep_until, timeout};
@@ -19,7 +19,7 @@ use tokio_util::task::AbortOnDropHandle;
 use tonic::{Code, Status, Streaming};
 
 use super::batches::{Batches, Payload};
-use super::grpc::Reader;
+use super::grpc::{HEALTH_CHECK, Reader};
 use super::oversized::WithoutOversized;
 use crate::limits::lock;
 use crate::net::Socket;
@@ -108,6 +108,10 @@ impl Channel {
         lock(&self.health.pings).are_too_many
     }
 
+    pub fn fell_silent(&self) -> bool {
+        lock(&self.health.pings).went_unanswered
+    }
+
     /// Resolves once the server has announced, in good order, that it will close the connection.
     pub async fn going_away(&self) {
         self.health.going_away.cancelled().await;
@@ -120,6 +124,38 @@ impl Channel {
         metadata: &[(&'static str, &'static str)],
         messages: impl Stream<Item = T> + Send + 'static,
     ) -> Result<Streaming<Bytes>, Status> {
+        let (head, downward) = self.start(path, metadata, messages).await?.into_parts();
+        let body = Downward { stream: downward, health: self.health.clone() };
+        match Status::from_header_map(&head.headers) {
+            Some(status) if status.code() == Code::Ok => Ok(Streaming::new_empty(Reader, body)),
+            Some(status) => Err(status),
+            None if LIMIT_STATUSES.contains(&head.status) => {
+                Err(Status::unavailable(format!("it answered with HTTP status {}; {INTERMEDIARY}", head.status)))
+            }
+            None if head.status != StatusCode::OK => Err(not_grpc(head.status)),
+            None => {
+                let body = WithoutOversized::new(body, MAX_FROM_GATEWAY);
+                Ok(Streaming::new_response(Reader, body, StatusCode::OK, None, Some(MAX_FROM_GATEWAY)))
+            }
+        }
+    }
+
+    /// Whether a server behind this connection answers a call. What it says does not matter.
+    pub async fn probe(&mut self) -> Result<(), Status> {
+        let response = self.start(HEALTH_CHECK, &[], futures_util::stream::iter([Vec::new()])).await?;
+        match Status::from_header_map(response.headers()) {
+            Some(status) if status.code() == Code::Unavailable => Err(status),
+            None if response.status().is_server_error() => Err(not_grpc(response.status())),
+            _ => Ok(()),
+        }
+    }
+
+    async fn start<T: Payload>(
+        &mut self,
+        path: &str,
+        metadata: &[(&'static str, &'static str)],
+        messages: impl Stream<Item = T> + Send + 'static,
+    ) -> Result<Response<RecvStream>, Status> {
         let mut request = Request::post(format!("{}{path}", self.origin))
             .header(header::CONTENT_TYPE, "application/grpc")
             .header(header::TE, "trailers");
@@ -132,22 +168,7 @@ impl Channel {
         let (response, upward) = self.sender.send_request(request, false).map_err(failed)?;
         // An error in sending also reaches the response.
         tokio::spawn(send(Batches::request(messages.map(Ok).boxed()), upward));
-        let (head, downward) = response.await.map_err(failed)?.into_parts();
-        let body = Downward { stream: downward, health: self.health.clone() };
-        match Status::from_header_map(&head.headers) {
-            Some(status) if status.code() == Code::Ok => Ok(Streaming::new_empty(Reader, body)),
-            Some(status) => Err(status),
-            None if LIMIT_STATUSES.contains(&head.status) => {
-                Err(Status::unavailable(format!("it answered with HTTP status {}; {INTERMEDIARY}", head.status)))
-            }
-            None if head.status != StatusCode::OK => {
-                Err(Status::unavailable(format!("it answered with HTTP status {}, not with gRPC", head.status)))
-            }
-            None => {
-                let body = WithoutOversized::new(body, MAX_FROM_GATEWAY);
-                Ok(Streaming::new_response(Reader, body, StatusCode::OK, None, Some(MAX_FROM_GATEWAY)))
-            }
-        }
+        response.await.map_err(failed)
     }
 }
 
@@ -258,6 +279,10 @@ impl Body for Downward {
         };
         Poll::Ready(frame.map_err(|error| self.health.describe(&error)).transpose())
     }
+}
+
+fn not_grpc(status: StatusCode) -> Status {
+    Status::unavailable(format!("it answered with HTTP status {status}, not with gRPC"))
 }
 
 fn unavailable(error: &(dyn std::error::Error + 'static)) -> Status {

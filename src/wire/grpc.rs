@@ -11,6 +11,9 @@ use tonic::metadata::MetadataValue;
 use super::batches::{Batches, Payload};
 
 pub const CONNECT: &str = "/aether.v1.AetherGateway/Connect";
+/// Our gateway's method for carrying a running session on, on another connection.
+pub const MOVE: &str = "/proxy_sidecar.v1.Link/Move";
+pub const HEALTH_CHECK: &str = "/grpc.health.v1.Health/Check";
 
 const ACCEPT_ENCODING: &str = "grpc-accept-encoding";
 

@@ -2,6 +2,7 @@
 
 pub mod authority;
 mod batches;
+pub mod baton;
 pub mod channel;
 mod check;
 mod frame;

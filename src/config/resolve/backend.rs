@@ -1,5 +1,6 @@
 //! One entry of `terminator.backends`.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::uri::Authority;
@@ -7,12 +8,14 @@ use http::{HeaderName, HeaderValue};
 
 use super::amounts::{size_limit, time, time_limit};
 use super::values::{choice, each, given, key_pair, path, rules, server_name, topic_rules, url};
+use super::ways;
 use crate::config::problem::At;
 use crate::config::raw;
+use crate::net::Endpoint;
 use crate::policy::headers::is_identity;
 use crate::policy::{
     Backend, BackendKind, BackendTlsFiles, CleanPath, HeaderMode, HealthCheck, HintRules, HostHeader, HttpBackend,
-    HttpUrl, MethodRules, PathRules, Protocol, TunnelBackend, TunnelTarget,
+    HttpUrl, MethodRules, PathRules, Protocol, Proxy, TunnelBackend, TunnelTarget,
 };
 
 const KINDS: [(&str, Option<Protocol>); 4] =
@@ -51,8 +54,22 @@ pub fn resolve(raw: &raw::Backend, name: String, at: &At) -> Option<Backend> {
         allow_callers,
         require_grant: raw.require_grant,
         tls: tls_files(&raw.tls, may_use_tls, &at.key("tls")),
+        proxy: proxy(raw, &kind, &at.key("proxy")).map(Arc::new),
         health_check: raw.health_check.as_ref().and_then(|raw| health_check(raw, protocol, &at.key("health_check"))),
         kind,
+    })
+}
+
+fn proxy(raw: &raw::Backend, kind: &BackendKind, at: &At) -> Option<Proxy> {
+    let proxy = ways::proxy(&raw.proxy, at)?;
+    at.accept(match kind {
+        BackendKind::Http(HttpBackend { url: HttpUrl { endpoint: Endpoint::Unix(_), .. }, .. }) => {
+            Err("a proxy cannot reach a unix socket of this host; remove this")
+        }
+        BackendKind::Tunnel(TunnelBackend { target: TunnelTarget::Udp(_), .. }) => {
+            Err("an HTTP proxy carries no UDP; remove this")
+        }
+        _ => Ok(proxy),
     })
 }
 

@@ -10,16 +10,17 @@ use ::time::format_description::well_known::Rfc3339;
 use super::amounts::{time, time_or_word};
 use super::listeners::Listeners;
 use super::values::{
-    address, each, given, key_pair, path, principal, required, required_exact, required_header_text, rules, secret,
-    topic_rules,
+    each, given, key_pair, path, principal, required, required_exact, required_header_text, rules, secret, topic_rules,
 };
+use super::ways::addresses;
 use crate::config::model::{ApiKey, EmbeddedGateway, GatewayEnrollment, Grant, ServerTls};
 use crate::config::problem::At;
 use crate::config::raw;
-use crate::policy::address::remote;
-use crate::policy::{Scopes, SpiffeRule, TopicRules};
+use crate::policy::{Protocol, Scopes, SpiffeRule, TopicRules};
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
+/// With these a token still fits the request that redeems it.
+const MAX_ADVERTISED_BYTES: usize = 1024;
 const MAX_ACCESS_LEVEL: i32 = 50;
 
 pub fn resolve(raw: &raw::EmbeddedGateway, at: &At, listeners: &mut Listeners) -> EmbeddedGateway {
@@ -43,6 +44,17 @@ pub fn resolve(raw: &raw::EmbeddedGateway, at: &At, listeners: &mut Listeners) -
             ));
         }
     }
+    if raw.quic {
+        let at = at.key("quic");
+        match &listen {
+            Some(listen) => listeners.claim(&at, Protocol::Udp, listen),
+            None if given(&raw.listen).is_none() => at.error("this needs a port; set embedded_gateway.listen"),
+            None => {}
+        }
+        if !has_tls && raw.enrollment.is_none() {
+            at.error("QUIC always has TLS; add tls or enrollment, or remove this");
+        }
+    }
     let key_pair = has_tls.then(|| key_pair(&at.key("tls"), cert_file, key_file)).flatten();
     if !spiffe_ids.is_empty() && given(client_ca_file).is_none() {
         at.key("tls.spiffe_ids")
@@ -52,6 +64,7 @@ pub fn resolve(raw: &raw::EmbeddedGateway, at: &At, listeners: &mut Listeners) -
     let mut ids = HashSet::new();
     EmbeddedGateway {
         listen,
+        quic: raw.quic,
         tls: key_pair.map(|(cert_file, key_file)| ServerTls {
             cert_file,
             key_file,
@@ -126,8 +139,14 @@ fn timestamp(text: &str) -> Result<SystemTime, String> {
 }
 
 fn enrollment(raw: &raw::GatewayEnrollment, at: &At) -> Option<GatewayEnrollment> {
-    let advertise =
-        given(&raw.advertise).and_then(|text| address(&at.key("advertise"), text, |text| remote(text, None)));
+    let advertise = addresses(&raw.advertise, &at.key("advertise"));
+    if let Some(socket) = advertise.iter().find(|address| address.host_port().is_none()) {
+        at.key("advertise").error(format_args!("{socket} cannot be dialled from another host; write host:port"));
+    }
+    if advertise.iter().map(|address| address.in_full().len()).sum::<usize>() > MAX_ADVERTISED_BYTES {
+        at.key("advertise")
+            .error(format_args!("a token has room for {MAX_ADVERTISED_BYTES} bytes of addresses; list fewer"));
+    }
     let cert_ttl = time(&at.key("cert_ttl_ms"), &raw.cert_ttl_ms).unwrap_or(DAY);
     let renewal_grace = time_or_word(&at.key("renewal_grace_ms"), &raw.renewal_grace_ms, "none", Duration::ZERO);
     if cert_ttl < Duration::from_secs(1) {

@@ -4,18 +4,19 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
 use super::values::{address, each, given, key_pair, path, required, secret, server_name};
+use super::ways::{addresses, proxy_choice};
+use crate::config::environment::Env;
 use crate::config::model::{CertificateSource, ClientTls, Credential, Gateway, NodeEnrollment};
 use crate::config::problem::At;
 use crate::config::raw;
 use crate::net::Endpoint;
+use crate::policy::{GatewayAddress, ProxyChoice, Ways};
 
-pub fn resolve(raw: &raw::Gateway, at: &At) -> Gateway {
+pub fn resolve(raw: &raw::Gateway, env: Env, at: &At) -> Gateway {
     let enrolled = raw.enrollment.is_some();
-    let target = if enrolled {
-        given(&raw.address)
-    } else {
-        required(&at.key("address"), &raw.address, "the gateway's host:port, or set up embedded_gateway")
-    };
+    if !enrolled && !raw.address.is_given() {
+        at.key("address").error("this is required; set it to the gateway's host:port, or set up embedded_gateway");
+    }
     let tls = (!raw.insecure).then(|| tls(&raw.tls, &at.key("tls")));
     if raw.insecure && enrolled {
         at.key("insecure").error("an enrolled node always uses TLS; remove this");
@@ -28,11 +29,33 @@ pub fn resolve(raw: &raw::Gateway, at: &At) -> Gateway {
         at.key("tls").warn("this is ignored, since the enrollment token names the gateway's CA; remove it");
     }
     Gateway {
-        address: target.and_then(|text| address(&at.key("address"), text, Endpoint::parse_grpc)),
+        ways: ways(raw, env, at),
         tls,
         credential: credential(raw, at),
         enrollment: raw.enrollment.as_ref().and_then(|raw| enrollment(raw, &at.key("enrollment"))),
     }
+}
+
+fn ways(raw: &raw::Gateway, env: Env, at: &At) -> Ways {
+    let addresses = addresses(&raw.address, &at.key("address"));
+    let proxy = proxy_choice(&raw.proxy, env, &at.key("proxy"));
+    let is_quic = |address: &GatewayAddress| matches!(address, GatewayAddress::Quic(_));
+    if let Some(quic) = addresses.iter().find(|address| is_quic(address)) {
+        if raw.insecure {
+            at.key("address").error(format_args!("{quic} always has TLS; remove it, or remove insecure: true"));
+        }
+        let blocked = format!("{quic} cannot pass an HTTP proxy");
+        match proxy {
+            ProxyChoice::Named(_) if addresses.iter().all(is_quic) => {
+                at.key("proxy").error(format_args!("{blocked}; add a gRPC or wss:// address, or remove this"));
+            }
+            ProxyChoice::Named(_) => {
+                at.key("proxy").warn(format_args!("{blocked}, so only the other addresses are used"))
+            }
+            _ => {}
+        }
+    }
+    Ways { addresses, proxy }
 }
 
 fn credential(raw: &raw::Gateway, at: &At) -> Option<Credential> {

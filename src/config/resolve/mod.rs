@@ -12,6 +12,7 @@ mod local_names;
 mod relay;
 mod terminator;
 mod values;
+mod ways;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,6 +22,7 @@ use tracing::Level;
 use self::amounts::{count, size, time};
 use self::listeners::Listeners;
 use self::values::{exact, given, path, required_exact};
+use super::environment::Env;
 use super::model::{Config, Limits, LogFormat, Logging, Purpose, Service};
 use super::problem::At;
 use super::raw;
@@ -30,7 +32,7 @@ use crate::policy::valid_segment;
 const MIN_BUFFER: usize = crate::wire::MAX_ENVELOPE;
 const MAX_THREADS: usize = 256;
 
-pub fn config(file: &raw::File, purpose: Purpose, root: &At) -> Config {
+pub fn config(file: &raw::File, purpose: Purpose, env: Env, root: &At) -> Config {
     check_something_runs(file, purpose, root);
     if purpose == Purpose::Run {
         warn_of_forgotten_switches(file, root);
@@ -39,7 +41,7 @@ pub fn config(file: &raw::File, purpose: Purpose, root: &At) -> Config {
     let (terminator, initiator, relay) = (&file.terminator, &file.initiator, &file.relay);
     let embedded = &file.embedded_gateway;
     let mut config = Config {
-        gateway: dials_a_gateway(file, purpose).then(|| gateway::resolve(&file.gateway, &root.key("gateway"))),
+        gateway: dials_a_gateway(file, purpose).then(|| gateway::resolve(&file.gateway, env, &root.key("gateway"))),
         service: service(file, purpose, &root.key("service")),
         tenant_id: values::header_text(&root.key("tenant_id"), &file.tenant_id),
         logging: logging(&file.logging, &root.key("logging")),
@@ -108,7 +110,7 @@ fn has_destination(initiator: &raw::Initiator) -> bool {
 }
 
 fn dials_a_gateway(file: &raw::File, purpose: Purpose) -> bool {
-    let named = given(&file.gateway.address).is_some() || file.gateway.enrollment.is_some();
+    let named = file.gateway.address.is_given() || file.gateway.enrollment.is_some();
     let embedded = &file.embedded_gateway;
     match purpose {
         Purpose::Run => has_surface(file) && (named || !embedded.enabled),

@@ -4,10 +4,11 @@ use rcgen::KeyPair;
 
 use crate::fleet::time::UnixMs;
 use crate::identity::{Facts, KeyedChain, random};
-use crate::net::HostPort;
+use crate::policy::GatewayAddress;
 use crate::wire::unix_ms;
 
-pub const FORMAT: i64 = 1;
+/// Format 1 has one gRPC address after `gateway:`. Format 2 has any addresses there, divided by spaces.
+pub const FORMAT: i64 = 2;
 
 /// What precedes the seed in PKCS#8 version 1 (RFC 8410). ring writes version 2, which not every tool reads.
 const ED25519_PKCS8: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
@@ -19,7 +20,7 @@ pub fn new_key() -> Result<KeyPair, String> {
 /// Where a node's identity came from.
 #[derive(Clone)]
 pub struct Origin {
-    pub gateway: HostPort,
+    pub gateway: Vec<GatewayAddress>,
     pub token_id: String,
 }
 
@@ -38,12 +39,16 @@ impl Credentials {
     pub fn new(origin: &Origin, key: &KeyPair, certificates: &str) -> Result<Self, String> {
         let Origin { gateway, token_id } = origin;
         let key = key.serialize_pem();
-        Self::parse(format!("format: {FORMAT}\ngateway: {gateway}\ntoken: {token_id}\n{key}{certificates}"))
+        // As long as the older format will do, an older version can still be run on this file.
+        let format = if matches!(&gateway[..], [only] if only.as_plain().is_some()) { 1 } else { FORMAT };
+        let gateway = gateway.iter().map(GatewayAddress::in_full).collect::<Vec<_>>().join(" ");
+        Self::parse(format!("format: {format}\ngateway: {gateway}\ntoken: {token_id}\n{key}{certificates}"))
     }
 
     pub fn parse(text: String) -> Result<Self, String> {
         let required = |name| field(&text, name).ok_or_else(|| format!("there is no line `{name}:`"));
-        let origin = Origin { gateway: required("gateway")?.parse()?, token_id: required("token")?.to_owned() };
+        let gateway = required("gateway")?.split(' ').map(str::parse).collect::<Result<_, _>>()?;
+        let origin = Origin { gateway, token_id: required("token")?.to_owned() };
         let own = KeyedChain::from_pem(text.as_bytes())?;
         let ca = Facts::of(own.signer.cert.get(1).ok_or("the CA's certificate is missing")?)?;
         let identity = own.leaf.common_name.clone().ok_or("the certificate names no identity")?;

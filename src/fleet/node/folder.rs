@@ -28,7 +28,7 @@ impl Folder {
         let path = self.0.join(CREDENTIALS);
         let Some(text) = files::read(&path)? else { return Ok(None) };
         let credentials = match format_of(&text) {
-            Some(FORMAT) => Credentials::parse(text),
+            Some(1..=FORMAT) => Credentials::parse(text),
             Some(found) => return Err(newer_format(&path, found, FORMAT)),
             None => Err("there is no line `format:`".to_owned()),
         };

@@ -1,22 +1,19 @@
 //! A connection to the gateway's enrollment service.
 
-use std::io;
 use std::time::Duration;
 
-use futures_util::stream;
+use futures_util::{FutureExt, future, stream};
 use prost::Message;
 use rcgen::{CertificateParams, KeyPair};
-use rustls::pki_types::ServerName;
 use tonic::{Code, Status};
 
 use super::credentials::{Credentials, Origin};
-use crate::config::Endpoint;
 use crate::fleet::protocol::{CERTIFY, ENROLL, HEARTBEAT, HELLO, NEW_TOKEN, VERSIONS, pb};
 use crate::fleet::token::{Flaw, Token};
-use crate::identity::{
-    Expectations, KeyedChain, Trust, describe_handshake, handshake, is_of_another_ca, open, reach, server_name,
-};
+use crate::identity::GatewayTls;
+use crate::link::carrier::{self, Choice, Reached, Way};
 use crate::link::{DialError, Outlook};
+use crate::policy::{Ways, list_of};
 use crate::wire::channel::Channel;
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(7);
@@ -31,41 +28,40 @@ pub struct Line {
 
 impl Line {
     /// Connects as an enrolled node.
-    pub async fn open(address: &Endpoint, credentials: &Credentials) -> Result<Self, DialError> {
-        let explain = |error: io::Error| match is_of_another_ca(&error) {
-            true => DialError::from(format!(
-                "{address} is not the gateway that enrolled this node; if that has lost its state folder, {NEW_TOKEN}"
-            )),
-            false => describe_handshake(&error, Some(&credentials.own.leaf)).into(),
-        };
-        let mut line = Self::connect(address, &credentials.ca_key, Some(&credentials.own), explain).await?;
-        line.hello().await?;
-        Ok(line)
+    pub async fn open(ways: &Ways, choice: &Choice, credentials: &Credentials) -> Result<(Self, Way), DialError> {
+        let tls = GatewayTls::pinned(&credentials.ca_key, Some(&credentials.own));
+        Self::connect(ways, choice, tls, |addresses| {
+            let advice = format!("if that has lost its state folder, {NEW_TOKEN}");
+            format!("{addresses} is not the gateway that enrolled this node; {advice}").into()
+        })
+        .await
     }
 
     /// Redeems `token` for `key`.
-    pub async fn enroll(address: &Endpoint, token: &Token, key: &KeyPair) -> Result<Credentials, DialError> {
-        let explain = |error: io::Error| match is_of_another_ca(&error) {
-            true => Outlook::Final.because(format!("at {address}, {}", Flaw::Foreign)),
-            false => describe_handshake(&error, None).into(),
-        };
-        let mut line = Self::connect(address, &token.ca_key, None, explain).await?;
-        line.hello().await?;
+    pub async fn enroll(ways: &Ways, token: &Token, key: &KeyPair) -> Result<Credentials, DialError> {
+        let foreign = |addresses| Outlook::Final.because(format!("at {addresses}, {}", Flaw::Foreign));
+        let (mut line, _) =
+            Self::connect(ways, &Choice::default(), GatewayTls::pinned(&token.ca_key, None), foreign).await?;
         let request = pb::EnrollRequest { token: token.text.clone(), signing_request: signing_request(key)? };
-        let origin = Origin { gateway: token.address.clone(), token_id: token.id.clone() };
+        let origin = Origin { gateway: token.addresses.clone(), token_id: token.id.clone() };
         adopt(&origin, key, &line.call(ENROLL, request).await?)
     }
 
+    /// `foreign` words the failure if every address has a server of another CA.
     async fn connect(
-        address: &Endpoint,
-        ca_key: &[u8],
-        own: Option<&KeyedChain>,
-        explain: impl FnOnce(io::Error) -> DialError,
-    ) -> Result<Self, DialError> {
-        // Only the gateway has a server certificate from this CA, so it is known under any address.
-        let expectations = Expectations { check_name: false, ..Expectations::by_name(Trust::PinnedCa(ca_key.into())) };
-        let socket = handshake(reach(address).await?, name(address)?, expectations, own).await.map_err(explain)?;
-        Ok(Self { channel: open(socket, "https", address).await?, must_renew: false })
+        ways: &Ways,
+        choice: &Choice,
+        tls: GatewayTls,
+        foreign: impl FnOnce(String) -> DialError,
+    ) -> Result<(Self, Way), DialError> {
+        let reached = carrier::reach(ways, choice, future::ok(Some(tls)).boxed()).await;
+        let Reached { channel, way } = reached.map_err(|unreached| match unreached.is_of_another_ca {
+            true => foreign(list_of(&ways.addresses)),
+            false => unreached.reason.into(),
+        })?;
+        let mut line = Self { channel, must_renew: false };
+        line.hello().await?;
+        Ok((line, way))
     }
 
     async fn hello(&mut self) -> Result<(), DialError> {
@@ -108,12 +104,6 @@ fn judge(status: &Status) -> DialError {
         }
         _ => format!("the gateway's enrollment service failed: {said}").into(),
     }
-}
-
-/// For a load balancer that routes by the name in the handshake.
-fn name(address: &Endpoint) -> Result<ServerName<'static>, String> {
-    let given = if let Endpoint::Tcp(address) = address { &address.host } else { "" };
-    server_name(given).or_else(|_| server_name("localhost"))
 }
 
 fn signing_request(key: &KeyPair) -> Result<bytes::Bytes, String> {

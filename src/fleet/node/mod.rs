@@ -18,16 +18,17 @@ use super::files::FileError;
 use super::report::Reporter;
 use super::time::rfc3339;
 use super::token::{Flaw, Token};
-use crate::config::{Endpoint, NodeEnrollment, SecretSource};
+use crate::config::{NodeEnrollment, SecretSource};
 use crate::identity::{off_thread, read_secret};
 use crate::limits::lock;
+use crate::link::carrier::{Choice, Reached};
 use crate::link::{DialError, Dialled, Outlook};
-use crate::net::HostPort;
+use crate::policy::{GatewayAddress, Ways};
 
 pub struct Node {
     wallet: Arc<Wallet>,
-    /// Overrides the address in the token.
-    address: Option<Endpoint>,
+    /// Its addresses, if it has any, override those in the token.
+    ways: Ways,
     token: Option<SecretSource>,
     reporter: Reporter,
     /// The token as it was last read, for a moment when its file cannot be.
@@ -50,10 +51,10 @@ impl From<FileError> for DialError {
 }
 
 impl Node {
-    pub fn new(settings: &NodeEnrollment, address: Option<Endpoint>, reporter: Reporter) -> Self {
+    pub fn new(settings: &NodeEnrollment, ways: Ways, reporter: Reporter) -> Self {
         Self {
             wallet: Arc::new(Wallet::new(Folder(settings.state_dir.clone()))),
-            address,
+            ways,
             token: settings.token.clone(),
             reporter,
             last_token: Mutex::default(),
@@ -75,15 +76,15 @@ impl Node {
     /// Enrolls or renews first if need be. The connection keeps the certificate fresh by itself.
     ///
     /// Once the node has an identity, nothing is final but the gateway's word that it is revoked or replaced.
-    pub async fn dial(&self) -> Result<Dialled, DialError> {
+    pub async fn dial(&self, choice: &Choice) -> Result<Dialled, DialError> {
         let Some(held) = self.wallet.newest().await? else {
             let token = self.read_token().await.map_err(|reason| Outlook::Final.because(reason))?;
-            return self.connect(self.enroll(&Token::parse(&token)?).await?).await;
+            return self.connect(self.enroll(&Token::parse(&token)?).await?, choice).await;
         };
         match self.enroll_again(&held).await {
-            Ok(enrolled) => self.connect(enrolled.unwrap_or(held)).await,
+            Ok(enrolled) => self.connect(enrolled.unwrap_or(held), choice).await,
             Err(failure) => {
-                let outcome = self.connect(held).await;
+                let outcome = self.connect(held, choice).await;
                 if outcome.is_ok() || failure.outlook == Outlook::Final {
                     tracing::warn!(error = failure.reason, "the token failed; going on with the stored identity");
                     return outcome;
@@ -94,10 +95,10 @@ impl Node {
         }
     }
 
-    async fn connect(&self, credentials: Arc<Credentials>) -> Result<Dialled, DialError> {
-        let address = self.address_or(&credentials.origin.gateway);
-        let mut line = match Line::open(&address, &credentials).await {
-            Ok(line) => line,
+    async fn connect(&self, credentials: Arc<Credentials>, choice: &Choice) -> Result<Dialled, DialError> {
+        let ways = self.ways_or(&credentials.origin.gateway);
+        let (mut line, way) = match Line::open(&ways, choice, &credentials).await {
+            Ok(opened) => opened,
             Err(error) if error.outlook == Outlook::Final && self.has_moved_on_from(&credentials).await => {
                 return Err(Outlook::Passing.because(error.reason));
             }
@@ -112,7 +113,7 @@ impl Node {
             Upkeep { line, wallet: self.wallet.clone(), reporter: self.reporter.clone() }.run()
         });
         let topic = Some(credentials.identity.clone());
-        Ok(Dialled { channel, credentials: Vec::new(), topic, address: address.to_string() })
+        Ok(Dialled { reached: Reached { channel, way }, credentials: Vec::new(), topic })
     }
 
     /// Whether the folder has, or may have, another key than one that the gateway has refused.
@@ -158,7 +159,7 @@ impl Node {
             return Ok(stored);
         }
         let key = locked.pending_key().await?;
-        let credentials = Arc::new(Line::enroll(&self.address_or(&token.address), token, &key).await?);
+        let credentials = Arc::new(Line::enroll(&self.ways_or(&token.addresses), token, &key).await?);
         self.wallet.keep_enrolled(&locked, credentials.clone()).await;
         tracing::info!(identity = credentials.identity, expires = rfc3339(credentials.expires()), "enrolled");
         Ok(credentials)
@@ -171,11 +172,12 @@ impl Node {
     pub async fn rotate(&self) -> Result<String, String> {
         let stored = async || self.wallet.folder.load().await?.ok_or_else(|| self.wallet.not_enrolled());
         // Taking the lock would make a folder that is not there.
-        let address = self.address_or(&stored().await?.origin.gateway);
+        let ways = self.ways_or(&stored().await?.origin.gateway);
+        let choice = Choice::default();
         let locked = self.wallet.folder.lock().await?;
         let old = stored().await?;
         let certify = async {
-            let mut line = Line::open(&address, &old).await?;
+            let (mut line, _) = Line::open(&ways, &choice, &old).await?;
             if line.must_renew {
                 line.certify(&old.origin, &old.key).await?;
             }
@@ -183,13 +185,14 @@ impl Node {
         };
         let new = certify.await.map_err(|error| format!("the key is unchanged: {error}"))?;
         locked.save(&new).await?;
-        Line::open(&address, &new).await.map_err(|error| {
+        Line::open(&ways, &choice, &new).await.map_err(|error| {
             format!("the new key is stored, but the old one works until the gateway has seen it used: {error}")
         })?;
         Ok(new.identity)
     }
 
-    fn address_or(&self, in_token: &HostPort) -> Endpoint {
-        self.address.clone().unwrap_or_else(|| Endpoint::Tcp(in_token.clone()))
+    fn ways_or(&self, in_token: &[GatewayAddress]) -> Ways {
+        let addresses = if self.ways.addresses.is_empty() { in_token } else { &self.ways.addresses };
+        Ways { addresses: addresses.to_vec(), proxy: self.ways.proxy.clone() }
     }
 }

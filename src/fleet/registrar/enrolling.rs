@@ -29,34 +29,37 @@ impl From<Flaw> for Status {
 }
 
 impl Registrar {
-    pub(super) fn check_failures(&self, from: IpAddr) -> Result<(), Status> {
-        if lock(&self.failures).is_full(source(from)) {
-            return Err(Status::resource_exhausted(format!(
-                "too many failed enrollments from {from}: the limit is {FAILURES_PER_SOURCE} a minute, and this token \
-                 was not looked at; try again in a minute"
-            )));
+    /// A token cannot be guessed, so a good one is never held up: behind an ingress, all nodes share one address.
+    pub(super) fn count_failure(&self, from: IpAddr, refusal: Status) -> Status {
+        if refusal.code() == Code::Unavailable {
+            return refusal;
         }
-        Ok(())
+        let mut failures = lock(&self.failures);
+        if failures.is_full(source(from)) {
+            return Status::resource_exhausted(format!(
+                "too many failed enrollments from {from}: the limit is {FAILURES_PER_SOURCE} a minute; this one failed \
+                 too ({})",
+                refusal.message()
+            ));
+        }
+        failures.record(source(from));
+        tracing::warn!(%from, reason = refusal.message(), "an enrollment was refused");
+        refusal
+    }
+
+    /// Anyone can sign a token with a CA of their own, and that must not get them as far as the store.
+    pub(super) fn own_token(&self, text: &str) -> Result<Token, Status> {
+        let token = Token::parse(text)?;
+        if token.ca_key == self.ca.key().der_bytes() { Ok(token) } else { Err(Flaw::Foreign.into()) }
     }
 
     /// Returns the node's certificate and the CA's. It blocks.
     pub(super) fn enroll(&self, from: IpAddr, request: &pb::EnrollRequest, terms: Terms) -> Result<String, Status> {
-        // Attempts that arrived together have waited in one queue, and are counted one by one.
-        self.check_failures(from)?;
-        self.redeem(from, request, terms).inspect_err(|status| {
-            if status.code() != Code::Unavailable {
-                lock(&self.failures).record(source(from));
-                tracing::warn!(%from, reason = status.message(), "an enrollment was refused");
-            }
-        })
+        self.redeem(from, request, terms).map_err(|refusal| self.count_failure(from, refusal))
     }
 
     fn redeem(&self, from: IpAddr, request: &pb::EnrollRequest, terms: Terms) -> Result<String, Status> {
-        let token = Token::parse(&request.token)?;
-        // Anyone can sign a token with a CA of their own, and that must not get them as far as the store.
-        if token.ca_key != self.ca.key().der_bytes() {
-            return Err(Flaw::Foreign.into());
-        }
+        let token = self.own_token(&request.token)?;
         let key = ProvenKey::from_request(&request.signing_request)?;
         let expires = self.expiry(terms);
         let mut store = lock(&self.store);

@@ -40,7 +40,7 @@ use super::directory::NodeStatus;
 use super::files;
 use super::time::{self, UnixMs};
 use crate::config::GatewayEnrollment;
-use crate::identity::{KeyedChain, Tally};
+use crate::identity::{KeyedChain, Tally, sha256};
 use crate::limits::lock;
 use crate::net::HostPort;
 
@@ -128,8 +128,14 @@ impl Registrar {
 
     /// Nodes know the gateway by its CA alone. The names are for other clients.
     pub fn certify_gateway(&self, settings: &GatewayEnrollment, listen: &HostPort) -> Result<KeyedChain, String> {
-        let advertised = operator::advertised(settings, listen).host;
-        self.ca.certify_gateway([&advertised, "localhost", "127.0.0.1", "::1"].map(str::to_owned).into())
+        let advertised = operator::advertised(settings, listen);
+        let advertised = advertised.iter().filter_map(|address| Some(address.host_port()?.host.as_str()));
+        self.ca.certify_gateway(advertised.chain(["localhost", "127.0.0.1", "::1"]).map(str::to_owned).collect())
+    }
+
+    /// Something that only this gateway knows, and that outlasts its restarts.
+    pub fn secret(&self) -> [u8; 32] {
+        sha256(self.ca.key().serialized_der())
     }
 
     pub fn node_count(&self) -> usize {

@@ -1,6 +1,5 @@
 //! What someone with access to the state folder can do, whether or not the gateway is running.
 
-use std::net::IpAddr;
 use std::path::Path;
 use std::time::Duration;
 
@@ -14,33 +13,37 @@ use crate::fleet::names::is_all_visible;
 use crate::fleet::time::{after, now, rfc3339};
 use crate::fleet::token::Token;
 use crate::net::HostPort;
-use crate::policy::is_identity;
+use crate::policy::{GatewayAddress, is_identity};
 
-/// The address that tokens name. A listener on every interface goes by the host's name.
-pub fn advertised(settings: &GatewayEnrollment, listen: &HostPort) -> HostPort {
-    let is_everywhere = listen.host.is_empty() || listen.host.parse().is_ok_and(|ip: IpAddr| ip.is_unspecified());
-    settings.advertise.clone().unwrap_or_else(|| HostPort {
-        host: if is_everywhere {
-            rustix::system::uname().nodename().to_string_lossy().into()
-        } else {
-            listen.host.clone()
-        },
-        port: listen.port,
-    })
+/// The addresses that tokens name. A listener on every interface goes by the host's name.
+pub fn advertised(settings: &GatewayEnrollment, listen: &HostPort) -> Vec<GatewayAddress> {
+    if !settings.advertise.is_empty() {
+        return settings.advertise.clone();
+    }
+    let host = match listen.is_every_interface() {
+        true => rustix::system::uname().nodename().to_string_lossy().into(),
+        false => listen.host.clone(),
+    };
+    vec![HostPort { host, port: listen.port }.into()]
 }
 
 /// Returns the token's text.
-pub fn issue_token(folder: &Path, identity: &str, address: &HostPort, ttl: Duration) -> Result<String, String> {
+pub fn issue_token(
+    folder: &Path,
+    identity: &str,
+    addresses: &[GatewayAddress],
+    ttl: Duration,
+) -> Result<String, String> {
     if !is_identity(identity) || !is_all_visible(identity) {
         return Err(format!(
             "{identity:?} is not one node's identity; write sv::NAME::INSTANCE, such as sv::db::eu-1, with no wildcard"
         ));
     }
-    if address.port == 0 || address.to_string().parse::<HostPort>().is_err() {
+    if let Some(address) = addresses.iter().find(|address| address.in_full().parse::<GatewayAddress>().is_err()) {
         return Err(format!("nodes cannot dial {address}; set embedded_gateway.enrollment.advertise"));
     }
     let mut store = Store::create(folder)?;
-    let token = Token::sign(store.ca()?.key(), identity, address, after(now(), ttl))?;
+    let token = Token::sign(store.ca()?.key(), identity, addresses, after(now(), ttl))?;
     store.transact(|tables| {
         tables.add_token(&token)?;
         let detail = format!("token {}, valid until {}, by {}", token.id, rfc3339(token.expires), user());

@@ -97,7 +97,8 @@ impl Registrar {
         request: pb::EnrollRequest,
         terms: Terms,
     ) -> Result<pb::Issued, Status> {
-        self.check_failures(from)?;
+        // Only what the CA has signed may take a place in the queue.
+        self.own_token(&request.token).map_err(|flaw| self.count_failure(from, flaw))?;
         let registrar = self.clone();
         Ok(pb::Issued { certificates: self.strangers.run(move || registrar.enroll(from, &request, terms)).await? })
     }

@@ -1,4 +1,4 @@
-//! Connections to a gateway, with the credentials that the configuration names.
+//! The credentials that the configuration names.
 
 use std::path::Path;
 use std::time::SystemTime;
@@ -7,17 +7,14 @@ use rustls::pki_types::ServerName;
 use tonic::Status;
 
 use super::source::Certificates;
-use super::tls;
-use super::transport::{open, reach};
-use crate::config::{self, ClientTls, Credential, Endpoint};
+use super::tls::{self, GatewayTls};
+use crate::config::{self, ClientTls, Credential};
 use crate::identity::files::{off_thread, read_secret};
 use crate::identity::roots::{self, Bundles, Roots};
 use crate::identity::spiffe_id::is_spiffe;
 use crate::identity::verify::{Expectations, Trust, server_name};
-use crate::wire::channel::Channel;
 
 pub struct Client {
-    pub address: Endpoint,
     credential: Option<Credential>,
     /// `None` is plaintext.
     tls: Option<Tls>,
@@ -25,7 +22,7 @@ pub struct Client {
 
 struct Tls {
     settings: ClientTls,
-    name: ServerName<'static>,
+    name: Option<ServerName<'static>>,
     certificates: Option<Certificates>,
 }
 
@@ -33,9 +30,8 @@ impl Client {
     /// Fails if a file that `settings` name cannot be used. It connects to nothing and writes nothing.
     pub fn new(settings: &config::Gateway) -> Result<Self, String> {
         settings.credential.as_ref().map(read_credential).transpose()?;
-        let address = settings.address.clone().ok_or("gateway.address is not set")?;
-        let tls = settings.tls.as_ref().map(|tls| Tls::new(&address, tls)).transpose()?;
-        Ok(Self { address, credential: settings.credential.clone(), tls })
+        let tls = settings.tls.as_ref().map(Tls::new).transpose()?;
+        Ok(Self { credential: settings.credential.clone(), tls })
     }
 
     /// For `InitConnection.credentials`, as they stand now.
@@ -46,11 +42,11 @@ impl Client {
         }
     }
 
-    /// Connects with the certificates as they stand now.
-    pub async fn connect(&self) -> Result<Channel, String> {
+    /// With the certificates as they stand now. `None` is plaintext.
+    pub async fn tls(&self) -> Result<Option<GatewayTls>, String> {
         match &self.tls {
-            Some(tls) => tls.connect(&self.address).await,
-            None => open(reach(&self.address).await?, "http", &self.address).await,
+            Some(tls) => tls.current().await.map(Some),
+            None => Ok(None),
         }
     }
 
@@ -91,21 +87,15 @@ fn read_credential(credential: &Credential) -> Result<(String, String), String> 
 }
 
 impl Tls {
-    fn new(address: &Endpoint, settings: &ClientTls) -> Result<Self, String> {
+    fn new(settings: &ClientTls) -> Result<Self, String> {
         settings.ca_file.as_deref().map(read_ca).transpose()?;
-        let host = match address {
-            Endpoint::Tcp(address) if !address.host.is_empty() => &address.host,
-            _ => "localhost",
-        };
-        let name = server_name(settings.server_name.as_deref().unwrap_or(host))
-            .map_err(|error| format!("gateway.tls.server_name: {error}"))?;
+        let name = settings.server_name.as_deref().map(server_name).transpose();
+        let name = name.map_err(|error| format!("gateway.tls.server_name: {error}"))?;
         let certificates = settings.certificate.clone().map(Certificates::new).transpose()?;
         Ok(Self { settings: settings.clone(), name, certificates })
     }
 
-    async fn connect(&self, address: &Endpoint) -> Result<Channel, String> {
-        // This comes first so that a gateway that is down does not have a certificate issued at every attempt.
-        let socket = reach(address).await?;
+    async fn current(&self) -> Result<GatewayTls, String> {
         let material = match &self.certificates {
             Some(certificates) => Some(certificates.for_handshake().await?),
             None => None,
@@ -117,11 +107,7 @@ impl Tls {
             allowed_sans: self.settings.allowed_sans.clone(),
             spki_pins: self.settings.spki_pins.clone(),
         };
-        let own = material.as_ref().map(|material| &material.own);
-        match tls::handshake(socket, self.name.clone(), expectations, own).await {
-            Ok(socket) => open(socket, "https", address).await,
-            Err(error) => Err(tls::describe_handshake(&error, own.map(|own| &own.leaf))),
-        }
+        Ok(GatewayTls { expectations, name: self.name.clone(), own: material.map(|material| material.own.clone()) })
     }
 
     async fn trust(&self, bundles: Option<Bundles>) -> Result<Trust, String> {

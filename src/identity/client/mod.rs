@@ -1,11 +1,11 @@
-//! The sidecar's side: reaching the gateway, recognising it, and proving who we are.
+//! The sidecar's side: recognising the gateway, and proving who we are.
 
 mod configured;
+mod outer;
 mod source;
 mod spiffe;
 mod tls;
-mod transport;
 
 pub use configured::Client;
-pub use tls::{describe_handshake, handshake, is_of_another_ca};
-pub use transport::{open, reach};
+pub use outer::secure_outer;
+pub use tls::{GatewayTls, is_of_another_ca};

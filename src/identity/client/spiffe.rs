@@ -9,11 +9,11 @@ use rustls::RootCertStore;
 use rustls::pki_types::PrivatePkcs8KeyDer;
 use tonic::{Code, Status, Streaming};
 
-use super::transport::{open, reach};
 use crate::config::Endpoint;
 use crate::identity::certificate::{KeyedChain, split_der};
 use crate::identity::roots::{Bundles, Roots};
 use crate::identity::spiffe_id::trust_domain;
+use crate::net;
 use crate::wire::channel::Channel;
 
 mod pb {
@@ -40,7 +40,12 @@ pub struct Subscription {
 
 impl Subscription {
     pub async fn open(socket: &Endpoint) -> Result<Self, String> {
-        let connect = async { open(reach(socket).await?, "http", socket).await };
+        let connect = async {
+            let (connection, _) =
+                net::dial(socket).await.map_err(|error| format!("cannot connect to {socket}: {error}"))?;
+            let opened = Channel::open(connection, "http://localhost".into()).await;
+            opened.map_err(|status| format!("{socket} speaks no HTTP/2: {}", status.message()))
+        };
         let mut channel = connect.await.map_err(from_api)?;
         let updates = channel.call(FETCH, &[DELIBERATE], stream::iter([Vec::new()])).await.map_err(Some);
         Ok(Self { updates, _channel: channel })

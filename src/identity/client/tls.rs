@@ -1,16 +1,16 @@
 //! The handshake with the gateway, and words for the ways in which it fails.
 
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use rustls::pki_types::ServerName;
-use rustls::{AlertDescription as Alert, Error};
+use rustls::{AlertDescription as Alert, ClientConfig, Error};
 use tokio::io::AsyncBufReadExt;
 use tokio_rustls::TlsConnector;
 
 use crate::identity::certificate::{Facts, KeyedChain};
-use crate::identity::verify::{Expectations, Unexpected, describe_flaw, unexpected};
+use crate::identity::verify::{Expectations, Trust, Unexpected, Verifier, describe_flaw, server_name, unexpected};
 use crate::net::Socket;
 
 /// How long to wait for a server's first bytes. gRPC servers send them at once; some proxies wait for ours.
@@ -30,20 +30,57 @@ const REFUSALS: [Alert; 10] = [
     Alert::HandshakeFailure,
 ];
 
-pub async fn handshake(
-    socket: Socket,
-    name: ServerName<'static>,
-    expectations: Expectations,
-    own: Option<&KeyedChain>,
-) -> io::Result<Socket> {
-    let mut config = expectations.into_config(own).map_err(io::Error::other)?;
-    config.alpn_protocols = vec![b"h2".to_vec()];
-    let mut stream = TlsConnector::from(Arc::new(config)).connect(name, socket).await?;
-    // TLS 1.3 refuses a client after the handshake. Writing first would draw a reset that hides the alert.
-    if let Ok(verdict) = tokio::time::timeout(VERDICT_WAIT, stream.fill_buf()).await {
-        verdict?;
+/// Whom to expect at a gateway, and what to show it.
+pub struct GatewayTls {
+    pub expectations: Expectations,
+    /// `None` is the host that is dialled.
+    pub name: Option<ServerName<'static>>,
+    pub own: Option<KeyedChain>,
+}
+
+impl GatewayTls {
+    /// Only the gateway has a server certificate from its own CA, so it is known under any address.
+    pub fn pinned(ca_key: &[u8], own: Option<&KeyedChain>) -> Self {
+        let expectations = Expectations { check_name: false, ..Expectations::by_name(Trust::PinnedCa(ca_key.into())) };
+        Self { expectations, name: None, own: own.cloned() }
     }
-    Ok(Box::new(stream))
+
+    /// It is sent even if it is not checked, for a load balancer that routes by it.
+    pub fn name_at(&self, host: &str) -> io::Result<ServerName<'static>> {
+        match self.name.clone().map_or_else(|| server_name(host), Ok) {
+            Err(_) if !self.expectations.check_name => server_name("localhost"),
+            name => name,
+        }
+        .map_err(io::Error::other)
+    }
+
+    /// The second part will say why the gateway's certificate was refused, if it is.
+    pub fn config_with_verdict(&self) -> io::Result<(ClientConfig, Arc<OnceLock<Error>>)> {
+        let verifier = Verifier::any_of(vec![(self.expectations.clone(), None)]);
+        let verdict = verifier.verdict.clone();
+        Ok((verifier.into_config(self.own.as_ref()).map_err(io::Error::other)?, verdict))
+    }
+
+    pub async fn secure(&self, socket: Socket, host: &str) -> io::Result<Socket> {
+        let (mut config, _) = self.config_with_verdict()?;
+        config.alpn_protocols = vec![b"h2".to_vec()];
+        let mut stream = TlsConnector::from(Arc::new(config)).connect(self.name_at(host)?, socket).await?;
+        // TLS 1.3 refuses a client after the handshake. Writing first would draw a reset that hides the alert.
+        if let Ok(verdict) = tokio::time::timeout(VERDICT_WAIT, stream.fill_buf()).await {
+            verdict?;
+        }
+        Ok(Box::new(stream))
+    }
+
+    /// Words for a handshake that failed.
+    pub fn describe(&self, error: &io::Error) -> String {
+        describe_handshake(error, self.own.as_ref().map(|own| &own.leaf))
+    }
+
+    /// Words for a call that failed with `message`, if that was because of our certificate.
+    pub fn explain(&self, message: &str) -> Option<String> {
+        Some(describe_alert(alert_in(message)?, self.own.as_ref().map(|own| &own.leaf)))
+    }
 }
 
 fn cause(error: &io::Error) -> Option<&Error> {
@@ -57,7 +94,7 @@ pub fn is_of_another_ca(error: &io::Error) -> bool {
 }
 
 /// Says whose certificate was at fault, and why. `own` is the one that we had to offer.
-pub fn describe_handshake(error: &io::Error, own: Option<&Facts>) -> String {
+fn describe_handshake(error: &io::Error, own: Option<&Facts>) -> String {
     const PLAINTEXT: &str = "if it serves plaintext, set `insecure: true` under `gateway`";
     let Some(cause) = cause(error) else {
         return format!("the gateway hung up during the TLS handshake ({error}); {PLAINTEXT}");

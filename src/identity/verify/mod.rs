@@ -1,6 +1,6 @@
 //! Deciding whether a server is the gateway or the backend that we mean.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -19,7 +19,7 @@ use super::crypto::provider;
 use super::roots::{Bundles, Roots};
 use super::spiffe_id::{is_spiffe, trust_domain};
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub enum Trust {
     /// These roots vouch for any name.
     Roots(Roots),
@@ -31,7 +31,7 @@ pub enum Trust {
 }
 
 /// All of these must hold. An empty list asks for nothing.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Expectations {
     pub trust: Trust,
     pub check_name: bool,
@@ -70,14 +70,30 @@ impl Expectations {
 
     /// For a client that expects this, and offers `own`.
     pub fn into_config(self, own: Option<&KeyedChain>) -> Result<ClientConfig, Error> {
-        let builder = ClientConfig::builder_with_provider(provider())
-            .with_safe_default_protocol_versions()?
-            .dangerous()
-            .with_custom_certificate_verifier(Arc::new(self));
-        Ok(match own {
-            Some(own) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(own.signer.clone()))),
-            None => builder.with_no_client_auth(),
-        })
+        Verifier::any_of(vec![(self, None)]).into_config(own)
+    }
+
+    fn check(
+        &self,
+        leaf: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        now: UnixTime,
+    ) -> Result<(), Error> {
+        let parsed = ParsedCertificate::try_from(leaf)?;
+        let facts = Facts::of(leaf).map_err(|_| CertificateError::BadEncoding)?;
+        let roots = self.roots(&facts, intermediates)?;
+        let time = if matches!(self.trust, Trust::PinnedCa(_)) { facts.while_valid() } else { now };
+        let is_its_own_root = is_a_root(leaf, &roots);
+        if is_its_own_root {
+            check_dates(&facts, time)?;
+        } else {
+            verify_server_cert_signed_by_trust_anchor(&parsed, &roots, intermediates, time, algorithms().all)?;
+        }
+        if self.check_name && !(is_its_own_root && is_known_by_common_name(&facts, name)) {
+            verify_server_name(&parsed, name)?;
+        }
+        Ok(self.check_lists(&facts)?)
     }
 
     /// The roots that may vouch for `leaf`.
@@ -200,30 +216,50 @@ pub fn describe_flaw(flaw: &CertificateError, section: &str) -> String {
     }
 }
 
-impl ServerCertVerifier for Expectations {
+/// Accepts a server that meets any of its expectations, each for a name of its own or else the one that was dialled.
+#[derive(Debug)]
+pub struct Verifier {
+    alternatives: Vec<(Expectations, Option<ServerName<'static>>)>,
+    /// Why it refused a server. QUIC keeps nothing of that but its text.
+    pub verdict: Arc<OnceLock<Error>>,
+}
+
+impl Verifier {
+    pub fn any_of(alternatives: Vec<(Expectations, Option<ServerName<'static>>)>) -> Self {
+        Self { alternatives, verdict: Arc::default() }
+    }
+
+    pub fn into_config(self, own: Option<&KeyedChain>) -> Result<ClientConfig, Error> {
+        let builder = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(self));
+        Ok(match own {
+            Some(own) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(own.signer.clone()))),
+            None => builder.with_no_client_auth(),
+        })
+    }
+}
+
+impl ServerCertVerifier for Verifier {
     fn verify_server_cert(
         &self,
         leaf: &CertificateDer<'_>,
         intermediates: &[CertificateDer<'_>],
-        name: &ServerName<'_>,
+        dialled: &ServerName<'_>,
         _ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let parsed = ParsedCertificate::try_from(leaf)?;
-        let facts = Facts::of(leaf).map_err(|_| CertificateError::BadEncoding)?;
-        let roots = self.roots(&facts, intermediates)?;
-        let time = if matches!(self.trust, Trust::PinnedCa(_)) { facts.while_valid() } else { now };
-        let is_its_own_root = is_a_root(leaf, &roots);
-        if is_its_own_root {
-            check_dates(&facts, time)?;
-        } else {
-            verify_server_cert_signed_by_trust_anchor(&parsed, &roots, intermediates, time, algorithms().all)?;
+        let mut first_flaw = None;
+        for (expectations, name) in &self.alternatives {
+            match expectations.check(leaf, intermediates, name.as_ref().unwrap_or(dialled), now) {
+                Ok(()) => return Ok(ServerCertVerified::assertion()),
+                Err(flaw) => first_flaw = first_flaw.or(Some(flaw)),
+            }
         }
-        if self.check_name && !(is_its_own_root && is_known_by_common_name(&facts, name)) {
-            verify_server_name(&parsed, name)?;
-        }
-        self.check_lists(&facts)?;
-        Ok(ServerCertVerified::assertion())
+        let flaw = first_flaw.unwrap_or(CertificateError::UnknownIssuer.into());
+        self.verdict.get_or_init(|| flaw.clone());
+        Err(flaw)
     }
 
     fn verify_tls12_signature(

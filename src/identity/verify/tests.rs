@@ -45,7 +45,7 @@ fn self_signed(hosts: &[&str], years: std::ops::Range<i32>, is_ca: IsCa) -> Cert
 }
 
 fn accepts(expected: &Expectations, leaf: &CertificateDer<'_>, name: &str) -> bool {
-    expected.verify_server_cert(leaf, &[], &name.try_into().unwrap(), &[], UnixTime::now()).is_ok()
+    expected.check(leaf, &[], &name.try_into().unwrap(), UnixTime::now()).is_ok()
 }
 
 #[test]
@@ -105,7 +105,7 @@ fn a_node_knows_its_gateway_whatever_its_clock_says() {
         let now = UnixTime::since_unix_epoch(Duration::from_secs(seconds));
         let takes = |ca: &Ca| {
             let sent = [own.0.der().clone(), ca.0.der().clone()];
-            expected.verify_server_cert(&ca.issue(&[], &[]), &sent, &"gateway".try_into().unwrap(), &[], now).is_ok()
+            expected.check(&ca.issue(&[], &[]), &sent, &"gateway".try_into().unwrap(), now).is_ok()
         };
         assert!(takes(&own) && !takes(&other));
     }

@@ -26,6 +26,7 @@ use crate::failure::{DialFault, Failure};
 use crate::identity::BackendConnector;
 use crate::limits::{Meter, Metered};
 use crate::net::ResetSwitch;
+use crate::policy::Proxy;
 
 enum Protocol {
     Http1(Http1),
@@ -37,6 +38,7 @@ pub struct Connection {
     protocol: Protocol,
     pub reset: ResetSwitch,
     tls: Option<Arc<BackendConnector>>,
+    proxy: Option<Arc<Proxy>>,
     opened: Instant,
     meter: Meter,
     socket_cost: usize,
@@ -61,6 +63,7 @@ impl Connection {
                 protocol: protocol.map_err(|cause| Failure::dial(place, DialFault::Other, cause))?,
                 reset,
                 tls: server.tls.cloned(),
+                proxy: server.proxy.cloned(),
                 opened: Instant::now(),
                 meter,
                 socket_cost: server.socket_cost(),
@@ -77,7 +80,9 @@ impl Connection {
             Protocol::Http1(http1) => !server.http2 && http1.is_ready(),
             Protocol::Http2(_) => server.http2,
         };
-        is_ready && self.tls.as_ref().map(Arc::as_ptr) == server.tls.map(Arc::as_ptr)
+        is_ready
+            && self.proxy.as_ref() == server.proxy
+            && self.tls.as_ref().map(Arc::as_ptr) == server.tls.map(Arc::as_ptr)
     }
 
     pub fn is_closed(&mut self) -> bool {

@@ -131,6 +131,17 @@ impl Queues {
             .insert(receiver, Receiver { queue, in_hand: Held::default(), claim, ending: None, writer: None, call });
     }
 
+    pub fn call(&self, receiver: u64) -> Option<&Arc<Call>> {
+        self.receivers.get(&receiver)?.call.as_ref()
+    }
+
+    /// For a receiver that has moved to another connection.
+    pub fn set_call(&mut self, receiver: u64, call: Option<Arc<Call>>) {
+        if let Some(receiver) = self.receivers.get_mut(&receiver) {
+            receiver.call = call;
+        }
+    }
+
     /// For a receiver whose stream has been dropped.
     pub fn remove(&mut self, receiver: u64) {
         self.empty(receiver);
@@ -214,14 +225,13 @@ impl Queues {
     fn cut_off(&mut self, receiver: u64, status: Status) {
         self.empty(receiver);
         self.close(receiver, Err(status));
-        if let Some(call) = self.receivers.get(&receiver).and_then(|receiver| receiver.call.as_ref()) {
+        if let Some(call) = self.call(receiver) {
             call.cut();
         }
     }
 
     fn blocked_for(&self, receiver: u64) -> Duration {
-        let call = self.receivers.get(&receiver).and_then(|receiver| receiver.call.as_ref());
-        call.map_or(Duration::ZERO, |call| call.blocked_for())
+        self.call(receiver).map_or(Duration::ZERO, |call| call.blocked_for())
     }
 
     /// Whether the sender of a lane should wait before its next frame.

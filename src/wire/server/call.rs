@@ -45,7 +45,8 @@ impl Call {
         lock(&self.blocked_since).map_or(Duration::ZERO, |since| since.elapsed())
     }
 
-    pub(super) fn set_blocked(&self, is_blocked: bool) {
+    /// Each call with `true` starts that time anew.
+    pub fn set_blocked(&self, is_blocked: bool) {
         *lock(&self.blocked_since) = is_blocked.then(Instant::now);
     }
 

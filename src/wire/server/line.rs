@@ -48,6 +48,7 @@ pub struct Line {
     sessions: watch::Sender<usize>,
     visit: Visit,
     wants_ping: Notify,
+    is_to_move: Notify,
     state: Mutex<State>,
 }
 
@@ -92,6 +93,7 @@ impl Line {
             sessions: watch::Sender::new(0),
             visit: Visit::begin(lobby),
             wants_ping: Notify::new(),
+            is_to_move: Notify::new(),
             state: Mutex::new(state),
         })
     }
@@ -99,6 +101,28 @@ impl Line {
     /// Call it before the connection gets any buffers.
     pub fn begin(&self) {
         self.visit.add(BUFFERS);
+    }
+
+    /// Counts what a carrier below HTTP/2 has taken in, and may keep, while the connection is a stranger.
+    pub fn hold(&self, bytes: usize) {
+        if let Some(sent) = lock(&self.state).sent_as_stranger.as_mut().filter(|sent| **sent <= MOST_FROM_A_STRANGER) {
+            *sent += bytes;
+            self.visit.add(bytes);
+        }
+    }
+
+    /// Sends a GOAWAY, which asks the peer to go on with a new connection.
+    pub fn ask_to_move(&self) {
+        self.is_to_move.notify_one();
+    }
+
+    pub(super) async fn asked_to_move(&self) {
+        self.is_to_move.notified().await;
+    }
+
+    /// The peer has shown life beside HTTP/2.
+    pub(super) fn hear(&self) {
+        lock(&self.state).last_heard = Instant::now();
     }
 
     /// Runs `work`, unless the connection has to go first.
@@ -156,8 +180,8 @@ impl Line {
             }
         };
         tokio::select! {
-        () = overstayed => Closing::NoSession,
-        () = self.visit.crowded_out() => Closing::Crowded,
+            () = overstayed => Closing::NoSession,
+            () = self.visit.crowded_out() => Closing::Crowded,
         }
     }
 

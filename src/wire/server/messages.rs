@@ -2,16 +2,18 @@
 
 use std::future::poll_fn;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
+use futures_util::stream::{self, BoxStream};
+use futures_util::{Stream, StreamExt};
 use h2::RecvStream;
 use tokio::time::{Instant, timeout_at};
 use tonic::Status;
 
 use super::call::Call;
-use super::line::Admitted;
+use super::line::{Admitted, Line};
 use super::reservations::{Reassembly, Reservation};
 use super::visit::TIME_TO_START;
 use crate::wire::MAX_ENVELOPE;
@@ -27,16 +29,25 @@ const LEAST_RATE: u32 = 32 << 10;
 /// So does one that takes this much longer than its pause may be, since all frames behind a waiting one wait too.
 const LONGEST_MESSAGE: Duration = Duration::from_millis(1500);
 
+/// Where the bytes come from.
+enum Source {
+    Body {
+        body: RecvStream,
+        /// It has not found h2 empty since it last took from it.
+        is_behind: bool,
+    },
+    /// A stream beside the call, which has its own flow control.
+    Beside(BoxStream<'static, Result<Bytes, Status>>),
+}
+
 pub struct Messages {
-    body: RecvStream,
+    source: Source,
     call: Arc<Call>,
     reassembly: Reassembly,
     /// `None` until the call is admitted as a session.
-    admitted: Option<Admitted>,
+    admitted: Option<Arc<Admitted>>,
     /// What is left of the frame that came last.
     arrived: Bytes,
-    /// It has not found h2 empty since it last took from it.
-    is_behind: bool,
     /// That of the message that was returned last.
     reservation: Option<Reservation>,
 }
@@ -45,14 +56,34 @@ impl Messages {
     pub(super) fn new(body: RecvStream, call: &Arc<Call>, reassembly: &Reassembly) -> Self {
         call.line.fall_behind();
         Self {
-            body,
+            source: Source::Body { body, is_behind: true },
             call: call.clone(),
             reassembly: reassembly.clone(),
             admitted: None,
             arrived: Bytes::new(),
-            is_behind: true,
             reservation: None,
         }
+    }
+
+    /// The messages in `bytes`, read as part of this call and within the same limits.
+    pub fn beside(&self, bytes: BoxStream<'static, Result<Bytes, Status>>) -> Self {
+        Self {
+            source: Source::Beside(bytes),
+            call: self.call.clone(),
+            reassembly: self.reassembly.clone(),
+            admitted: self.admitted.clone(),
+            arrived: Bytes::new(),
+            reservation: None,
+        }
+    }
+
+    /// For a reader that charges each message anew as soon as it has it.
+    pub fn into_stream(self) -> impl Stream<Item = Result<Bytes, Status>> {
+        stream::try_unfold(self, |mut messages| async {
+            let message = messages.next().await?;
+            messages.release();
+            Ok(message.map(|message| (message, messages)))
+        })
     }
 
     pub fn call(&self) -> &Arc<Call> {
@@ -61,7 +92,7 @@ impl Messages {
 
     /// Makes the call a session, with no deadline, a wide window and messages of any allowed size.
     pub fn admit(&mut self) {
-        self.admitted = Some(self.call.line.admit());
+        self.admitted = Some(Arc::new(self.call.line.admit()));
         self.call.visit.end();
     }
 
@@ -173,34 +204,46 @@ impl Messages {
         while self.arrived.is_empty() {
             // An empty remainder would still keep its buffer alive.
             self.arrived = Bytes::new();
-            let Poll::Ready(next) = self.body.poll_data(cx) else {
-                self.set_behind(false);
-                return Poll::Pending;
-            };
-            let Some(data) = next.transpose().map_err(|error| Status::from_error(error.into()))? else {
-                return Poll::Ready(Ok(false));
-            };
-            self.set_behind(true);
-            self.call.line.taken(data.len());
-            // It fails only for a stream that has gone, which the next poll reports.
-            let _ = self.body.flow_control().release_capacity(data.len());
+            let Some(data) = ready!(self.source.poll_next(&self.call.line, cx))? else { return Poll::Ready(Ok(false)) };
             self.arrived = data;
         }
         Poll::Ready(Ok(true))
     }
+}
 
-    fn set_behind(&mut self, is_behind: bool) {
-        match (std::mem::replace(&mut self.is_behind, is_behind), is_behind) {
-            (false, true) => self.call.line.fall_behind(),
-            (true, false) => self.call.line.catch_up(),
-            _ => {}
-        }
+impl Source {
+    fn poll_next(&mut self, line: &Line, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Status>> {
+        let (body, is_behind) = match self {
+            Self::Body { body, is_behind } => (body, is_behind),
+            Self::Beside(bytes) => {
+                let next = ready!(bytes.poll_next_unpin(cx));
+                line.hear();
+                return Poll::Ready(next.transpose());
+            }
+        };
+        let next = body.poll_data(cx).map_err(|error| Status::from_error(error.into()))?;
+        set_behind(is_behind, matches!(next, Poll::Ready(Some(_))), line);
+        let Some(data) = ready!(next) else { return Poll::Ready(Ok(None)) };
+        line.taken(data.len());
+        // It fails only for a stream that has gone, which the next poll reports.
+        let _ = body.flow_control().release_capacity(data.len());
+        Poll::Ready(Ok(Some(data)))
+    }
+}
+
+fn set_behind(was_behind: &mut bool, is_behind: bool, line: &Line) {
+    match (std::mem::replace(was_behind, is_behind), is_behind) {
+        (false, true) => line.fall_behind(),
+        (true, false) => line.catch_up(),
+        _ => {}
     }
 }
 
 impl Drop for Messages {
     fn drop(&mut self) {
-        self.set_behind(false);
+        if let Source::Body { is_behind, .. } = &mut self.source {
+            set_behind(is_behind, false, &self.call.line);
+        }
     }
 }
 

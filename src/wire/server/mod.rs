@@ -80,6 +80,11 @@ impl Server {
         Line::new(&self.lobby, &self.unread, &self.admitted)
     }
 
+    /// How many connections without a session there is room for, if each takes so many bytes.
+    pub fn room_for_strangers(&self, bytes: usize) -> usize {
+        visit::capacity(&self.budget).bytes / bytes
+    }
+
     pub fn admitted_connections(&self) -> usize {
         self.admitted.taken()
     }
@@ -101,6 +106,7 @@ impl Server {
         let mut silent = pin!(line.fallen_silent(connection.ping_pong()));
         let mut unwelcome = pin!(line.unwelcome());
         let mut admitted = pin!(line.admitted().fuse());
+        let mut asked_to_move = pin!(line.asked_to_move().fuse());
         let closing = loop {
             tokio::select! {
                 biased;
@@ -112,6 +118,7 @@ impl Server {
                 }
                 // Wider than one stream's, so that a session that is held up does not stop the others.
                 () = &mut admitted => connection.set_target_window_size(4 * self.stream_window),
+                () = &mut asked_to_move => connection.graceful_shutdown(),
                 () = &mut silent => return Err(Closing::Silent),
                 closing = &mut unwelcome => break closing,
             }

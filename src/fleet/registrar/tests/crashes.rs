@@ -10,11 +10,13 @@ use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
 use super::*;
-use crate::config::{EmbeddedGateway, Endpoint, NodeEnrollment, Secret, SecretSource};
+use crate::config::{EmbeddedGateway, NodeEnrollment, Secret, SecretSource};
 use crate::fleet::node::credentials::Credentials;
 use crate::fleet::node::folder::Folder;
 use crate::fleet::node::line::Line;
-use crate::fleet::{Gatekeeper, Node, Reporter};
+use crate::fleet::{Gatekeeper, Node, Peer, Reporter};
+use crate::link::carrier::Choice;
+use crate::policy::Ways;
 
 struct Gateway {
     registrar: Arc<Registrar>,
@@ -26,10 +28,14 @@ impl Gateway {
     async fn start(folder: &Path) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address: HostPort = listener.local_addr().unwrap().to_string().parse().unwrap();
-        let enrollment =
-            Some(GatewayEnrollment { state_dir: folder.into(), cert_ttl: TTL, renewal_grace: TTL, advertise: None });
+        let enrollment = Some(GatewayEnrollment {
+            state_dir: folder.into(),
+            cert_ttl: TTL,
+            renewal_grace: TTL,
+            advertise: Vec::new(),
+        });
         let (listen, api_keys, grants) = (Some(address.clone()), Vec::new(), Vec::new());
-        let settings = Arc::new(EmbeddedGateway { listen, tls: None, api_keys, grants, enrollment });
+        let settings = Arc::new(EmbeddedGateway { listen, quic: false, tls: None, api_keys, grants, enrollment });
         let gatekeeper = Arc::new(Gatekeeper::new(&settings, None).unwrap());
         Self {
             registrar: gatekeeper.registrar().unwrap().clone(),
@@ -55,11 +61,11 @@ impl Gateway {
     fn node(&self, folder: &Folder, token: &str) -> Node {
         let token = Some(SecretSource::Inline(Secret(token.into())));
         let settings = NodeEnrollment { state_dir: folder.0.clone(), token, labels: Vec::new() };
-        Node::new(&settings, Some(Endpoint::Tcp(self.address.clone())), Reporter::silent())
+        Node::new(&settings, Ways::directly(self.address.clone()), Reporter::silent())
     }
 
     async fn takes(&self, credentials: &Credentials) -> bool {
-        Line::open(&Endpoint::Tcp(self.address.clone()), credentials).await.is_ok()
+        Line::open(&Ways::directly(self.address.clone()), &Choice::default(), credentials).await.is_ok()
     }
 }
 
@@ -68,7 +74,8 @@ async fn serve(listener: TcpListener, gatekeeper: Arc<Gatekeeper>) {
     while let Ok((tcp, from)) = listener.accept().await {
         let gatekeeper = gatekeeper.clone();
         connections.spawn(async move {
-            let Ok((socket, peer)) = gatekeeper.accept(tcp, from).await else { return };
+            let Ok(socket) = gatekeeper.tls().unwrap().acceptor.accept(tcp).await else { return };
+            let peer = Peer::new(from, socket.get_ref().1.peer_certificates().map(<[_]>::to_vec)).unwrap();
             let service = service_fn(|request: http::Request<_>| {
                 let (gatekeeper, peer) = (gatekeeper.clone(), peer.clone());
                 async move { Ok::<_, Status>(gatekeeper.serve(&peer, request.map(tonic::body::Body::new)).await) }
@@ -95,7 +102,7 @@ async fn crash_when(work: impl Future, reached: impl Fn() -> bool) {
 async fn set_up() -> (TempDir, Gateway, Folder, String) {
     let root = TempDir::new().unwrap();
     let gateway = Gateway::start(&root.path().join("gateway")).await;
-    let token = operator::issue_token(&gateway.registrar.folder, NODE, &gateway.address, TTL).unwrap();
+    let token = operator::issue_token(&gateway.registrar.folder, NODE, &[gateway.address.clone().into()], TTL).unwrap();
     let folder = Folder(root.path().join("node"));
     (root, gateway, folder, token)
 }
@@ -115,7 +122,7 @@ async fn a_crash_at_any_step_of_a_rotation_leaves_one_key_that_works() {
     for (step, gateway_too) in steps.into_iter().flat_map(|step| [(step, false), (step, true)]) {
         let (_root, mut gateway, folder, token) = set_up().await;
         let node = gateway.node(&folder, &token);
-        node.dial().await.unwrap();
+        node.dial(&Choice::default()).await.unwrap();
         let stored = || folder.read().unwrap().unwrap();
         let (old, before) = (stored(), record(&gateway.registrar));
         let has_new_key = || stored().own.leaf.key_digest != old.own.leaf.key_digest;
@@ -136,7 +143,7 @@ async fn a_crash_at_any_step_of_a_rotation_leaves_one_key_that_works() {
         // The node comes back after any overlap has ended, and stays until the next has.
         age_overlaps(&gateway.registrar, OVERLAP);
         let node = gateway.node(&folder, &token);
-        node.dial().await.unwrap_or_else(|error| panic!("after {step:?}: {error}"));
+        node.dial(&Choice::default()).await.unwrap_or_else(|error| panic!("after {step:?}: {error}"));
         age_overlaps(&gateway.registrar, OVERLAP);
         assert_eq!(has_new_key(), matches!(step, Step::Stored | Step::InForce), "{step:?}");
         assert!(gateway.takes(&stored()).await, "{step:?}");
@@ -148,9 +155,10 @@ async fn a_crash_at_any_step_of_a_rotation_leaves_one_key_that_works() {
 #[tokio::test]
 async fn a_crash_just_after_the_token_is_used_costs_no_token() {
     let (_root, gateway, folder, token) = set_up().await;
-    crash_when(gateway.node(&folder, &token).dial(), || !gateway.registrar.all_nodes().is_empty()).await;
+    crash_when(gateway.node(&folder, &token).dial(&Choice::default()), || !gateway.registrar.all_nodes().is_empty())
+        .await;
     assert!(folder.read().unwrap().is_none());
     let gateway = gateway.crash_and_restart().await;
-    assert_eq!(gateway.node(&folder, &token).dial().await.unwrap().topic.unwrap(), NODE);
+    assert_eq!(gateway.node(&folder, &token).dial(&Choice::default()).await.unwrap().topic.unwrap(), NODE);
     assert_eq!(folder.0.read_dir().unwrap().count(), 1);
 }

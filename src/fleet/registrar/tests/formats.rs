@@ -11,7 +11,7 @@ fn node_folder(content: &str) -> Result<Facts, String> {
     let folder = TempDir::new().unwrap();
     std::fs::write(folder.path().join("node.pem"), content).unwrap();
     let credentials = Folder(folder.path().into()).read()?.unwrap();
-    assert_eq!(credentials.origin.gateway.to_string(), "127.0.0.1:50051");
+    assert_eq!(crate::policy::list_of(&credentials.origin.gateway), "127.0.0.1:50051");
     Ok(credentials.own.leaf)
 }
 
@@ -40,16 +40,16 @@ async fn format_1_still_admits_its_node_and_takes_new_ones() {
 
 #[tokio::test]
 async fn a_newer_format_is_refused_and_left_alone() {
-    let folder = gateway_folder("CREATE TABLE other (a); PRAGMA user_version = 2");
+    let folder = gateway_folder("CREATE TABLE other (a); PRAGMA user_version = 99");
     let content = || std::fs::read(folder.path().join("gateway.db")).unwrap();
     let before = content();
     let refusals = [
         Registrar::open(folder.path(), None).err(),
         operator::revoke(folder.path(), NODE).err(),
-        node_folder("format: 2\nanything").err(),
+        node_folder("format: 99\nanything").err(),
     ];
     for refusal in refusals.map(Option::unwrap) {
-        assert!(refusal.contains("is in format 2, and this proxy-sidecar reads only format 1"), "{refusal}");
+        assert!(refusal.contains("is in format 99, and this proxy-sidecar reads"), "{refusal}");
     }
     assert!(content() == before);
 }

@@ -73,7 +73,7 @@ impl Desk {
     }
 
     fn token(&self, ttl: Duration) -> String {
-        operator::issue_token(self.folder.path(), NODE, &"localhost:1".parse().unwrap(), ttl).unwrap()
+        operator::issue_token(self.folder.path(), NODE, &["localhost:1".parse().unwrap()], ttl).unwrap()
     }
 
     /// As from the address 192.0.2.`host`.

@@ -49,17 +49,16 @@ async fn a_refusal_names_the_flaw() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn five_failures_hold_up_their_source_for_a_minute() {
+async fn after_five_failures_bad_tokens_are_told_to_slow_down_and_a_good_one_still_works() {
     let desk = Desk::new();
-    let token = desk.token(TTL);
     for _ in 0..5 {
-        assert_refused(desk.redeem(1, "wrong", &key()), "not an enrollment token");
+        assert_eq!(desk.redeem(1, "wrong", &key()).err().unwrap().code(), tonic::Code::Unauthenticated);
     }
     tokio::time::advance(Duration::from_secs(59)).await;
-    assert_refused(desk.redeem(1, &token, &key()), "too many failed enrollments from 192.0.2.1");
-    desk.redeem(2, &desk.token(TTL), &key()).unwrap();
+    assert_refused(desk.redeem(1, "wrong", &key()), "too many failed enrollments from 192.0.2.1");
+    desk.redeem(1, &desk.token(TTL), &key()).unwrap();
     tokio::time::advance(Duration::from_secs(1)).await;
-    desk.redeem(1, &token, &key()).unwrap();
+    assert_eq!(desk.redeem(1, "wrong", &key()).err().unwrap().code(), tonic::Code::Unauthenticated);
 }
 
 #[tokio::test]
@@ -77,7 +76,7 @@ async fn a_token_is_for_one_identity_and_is_not_stored() {
         "SV::db::a",
         " sv::db::a",
     ] {
-        let refusal = operator::issue_token(desk.folder.path(), name, &"a:1".parse().unwrap(), TTL).unwrap_err();
+        let refusal = operator::issue_token(desk.folder.path(), name, &["a:1".parse().unwrap()], TTL).unwrap_err();
         assert!(refusal.contains("not one node's identity"), "{refusal}");
     }
     let token = desk.token(Duration::MAX);

@@ -1,0 +1,50 @@
+//! Lists of a gateway's addresses, and proxies.
+
+use super::values::{address, each, given, required};
+use crate::config::environment::Env;
+use crate::config::problem::At;
+use crate::config::raw::Addresses;
+use crate::policy::{Exemptions, GatewayAddress, MOST_GATEWAY_ADDRESSES, Proxy, ProxyChoice, redact_url};
+
+pub fn addresses(raw: &Addresses, at: &At) -> Vec<GatewayAddress> {
+    let parse = |text: &str, at: &At| address(at, text, str::parse);
+    match raw {
+        Addresses::One(text) => given(text).and_then(|text| parse(text, at)).into_iter().collect(),
+        Addresses::List(list) if list.len() > MOST_GATEWAY_ADDRESSES => {
+            at.error(format_args!("{} addresses are too many; keep {MOST_GATEWAY_ADDRESSES} at most", list.len()));
+            Vec::new()
+        }
+        Addresses::List(list) => each(at, list, |text, at| parse(required(at, text, "an address")?, at)),
+    }
+}
+
+/// `None` if the key is absent, says `none` or has an error.
+pub fn proxy(text: &str, at: &At) -> Option<Proxy> {
+    match given(text)? {
+        text if text.eq_ignore_ascii_case("none") => None,
+        "true" | "false" => at.accept(Err("write the proxy's URL, such as http://proxy:3128, or none")),
+        text => address(at, text, str::parse),
+    }
+}
+
+pub fn proxy_choice(text: &str, env: Env, at: &At) -> ProxyChoice {
+    if given(text).is_some() {
+        return proxy(text, at).map_or(ProxyChoice::Direct, ProxyChoice::Named);
+    }
+    let Some((variable, value)) = first_set(env, ["https_proxy", "HTTPS_PROXY"]) else { return ProxyChoice::Direct };
+    match value.parse() {
+        Ok(proxy) => {
+            let exempt = first_set(env, ["no_proxy", "NO_PROXY"]).map(|(_, list)| list).unwrap_or_default();
+            ProxyChoice::Ambient { proxy, exempt: Exemptions(exempt) }
+        }
+        // Version 0.1.0 did not read the variable, so it must not stop a file that worked.
+        Err(cause) => {
+            at.warn(format_args!("{variable}={:?} is ignored, since it is not valid: {cause}", redact_url(&value)));
+            ProxyChoice::Direct
+        }
+    }
+}
+
+fn first_set(env: Env, variables: [&'static str; 2]) -> Option<(&'static str, String)> {
+    variables.into_iter().find_map(|variable| Some((variable, given(&env(variable)?)?.to_owned())))
+}
