@@ -188,7 +188,7 @@ impl Ours {
     fn most_in_flight(&self, room: Room) -> usize {
         match room.bulk_senders {
             0 | 1 => usize::MAX,
-            many => (SHARED_FLIGHT.max(self.halves.sender.wanted_window() as usize) / many).max(LEAST_CHUNK),
+            many => (SHARED_FLIGHT.max(self.halves.sender.path_window() as usize) / many).max(LEAST_CHUNK),
         }
     }
 
@@ -197,7 +197,7 @@ impl Ours {
         self.halves.sender.keep(segment.clone(), now);
         self.halves.last_frame = now;
         // The first answer measures the path. Later ones are asked for when they free something.
-        let first_bulk = self.halves.sender.wanted_window() == 0 && segment.data.len() >= LEAST_CHUNK;
+        let first_bulk = self.halves.sender.path_window() == 0 && segment.data.len() >= LEAST_CHUNK;
         let probe = self.halves.profile.lossy || first_bulk || self.sendable(room) == 0;
         let control = Control { probe, ..self.control(room) };
         if self.standing != Standing::Suspended {

@@ -11,11 +11,15 @@ use super::terms::{INITIAL_WINDOW, Segment};
 const LEAST_RESEND_GAP: Duration = Duration::from_millis(30);
 /// The rate, in bytes a second, that a window should sustain on a long path.
 const WANTED_RATE: f64 = 200e6;
+/// A window may be this many times what the path has carried in a round trip. More would only wait in queues.
+const HEADROOM: f64 = 3.0;
 
 #[derive(Debug)]
 struct Kept {
     segment: Segment,
     sent_at: Instant,
+    /// The weight that was in flight once it had been sent.
+    flight: usize,
     resent: bool,
 }
 
@@ -31,6 +35,8 @@ pub struct Sender {
     kept_weight: usize,
     least_rtt: Option<Duration>,
     last_rtt: Duration,
+    /// The most weight that has lately arrived within the least round trip.
+    carried: f64,
 }
 
 /// The peer lacks a segment that was not kept.
@@ -49,6 +55,7 @@ impl Default for Sender {
             kept_weight: 0,
             least_rtt: None,
             last_rtt: Duration::ZERO,
+            carried: 0.0,
         }
     }
 }
@@ -82,8 +89,13 @@ impl Sender {
         usize::try_from(self.limit.saturating_sub(self.sent_weight)).unwrap_or(usize::MAX)
     }
 
-    pub fn wanted_window(&self) -> u32 {
+    /// What a path of this length could hold, if it were fast. It is 0 until the first answer.
+    pub fn path_window(&self) -> u32 {
         (self.least_rtt.unwrap_or_default().as_secs_f64() * WANTED_RATE) as u32
+    }
+
+    pub fn wanted_window(&self) -> u32 {
+        self.path_window().min((self.carried * HEADROOM) as u32)
     }
 
     /// Returns the segment's number.
@@ -98,7 +110,7 @@ impl Sender {
     /// Keeps the segment that was pushed last.
     pub fn keep(&mut self, segment: Segment, now: Instant) {
         self.kept_weight += segment.weight();
-        self.kept.push_back(Kept { segment, sent_at: now, resent: false });
+        self.kept.push_back(Kept { segment, sent_at: now, flight: self.kept_weight, resent: false });
     }
 
     /// For a peer that will never ask for anything again.
@@ -120,8 +132,12 @@ impl Sender {
             newest = Some(kept);
         }
         if let Some(kept) = newest.filter(|kept| !kept.resent) {
-            self.last_rtt = now.saturating_duration_since(kept.sent_at).min(Duration::from_secs(1));
-            self.least_rtt = Some(self.least_rtt.map_or(self.last_rtt, |least| least.min(self.last_rtt)));
+            let rtt = now.saturating_duration_since(kept.sent_at);
+            self.last_rtt = rtt.min(Duration::from_secs(1));
+            let least_rtt =
+                *self.least_rtt.insert(self.least_rtt.map_or(self.last_rtt, |least| least.min(self.last_rtt)));
+            let carried = kept.flight as f64 * least_rtt.div_duration_f64(rtt.max(Duration::from_nanos(1)));
+            self.carried = carried.max(self.carried * 0.875);
         }
         if self.kept.is_empty() {
             self.kept.shrink_to(4);

@@ -13,13 +13,15 @@ from pathlib import Path
 from rig import host
 from rig.process import Lab
 
+from . import lossy
+from .carriers import CARRIERS
 from .contenders import Programs, start_origin
 from .measures import COMPARISONS, Bench
 from .report import Report
 from .scale import SCALES
 from .wrk import Wrk
 
-MEASURES = COMPARISONS | SCALES
+MEASURES = COMPARISONS | CARRIERS | SCALES
 RATHOLE_VERSION = "0.5.0"
 NEEDS_RATHOLE = {"throughput", "latency", "bulk"}
 DESCRIPTORS = 12_000
@@ -69,6 +71,7 @@ def main() -> bool:
     lacking = {
         "go": "" if args.aetherlite and args.go_sidecar else "--aetherlite and --go-sidecar",
         "loss": "" if args.aetherlite else "--aetherlite",
+        "lossy": lossy.lacking(),
     }
     chosen = [name for name in MEASURES if name in (args.only or MEASURES)]
     for name in args.only or []:
@@ -78,7 +81,7 @@ def main() -> bool:
     host.allow_descriptors(DESCRIPTORS)
     rathole = args.rathole or (install_rathole() if NEEDS_RATHOLE.intersection(chosen) else None)
     programs = Programs(args.binary or host.build_sidecar(), nginx, rathole, args.aetherlite, args.go_sidecar)
-    if args.aetherlite:
+    if args.aetherlite or ("lossy" in chosen and not lacking["lossy"]):
         # Cargo has no network in there, so what it built is passed on by path.
         host.enter_private_network(f"--binary={programs.sidecar}", *([f"--rathole={rathole}"] if rathole else []))
 

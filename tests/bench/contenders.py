@@ -2,6 +2,7 @@
 
 import json
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -46,7 +47,12 @@ def start_origin(lab: Lab, programs: Programs) -> Contender:
     (files / "small").write_bytes(SMALL_BODY)
     with (files / "bulk").open("wb") as bulk:
         bulk.truncate(BULK_BYTES)
-    return _start_nginx(lab, programs, "nginx alone", "open_file_cache max=8;", f'root "{lab.folder}";')
+    return serve_files(lab, programs, "nginx alone").checked()
+
+
+def serve_files(lab: Lab, programs: Programs, name: str, prefix: Sequence[str] = ()) -> Contender:
+    """`prefix` is a command that runs nginx elsewhere."""
+    return _start_nginx(lab, programs, name, "open_file_cache max=8;", f'root "{lab.folder}";', prefix)
 
 
 def start_nginx_proxy(lab: Lab, programs: Programs, origin: Contender) -> Contender:
@@ -55,10 +61,10 @@ def start_nginx_proxy(lab: Lab, programs: Programs, origin: Contender) -> Conten
         proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection "";
         proxy_buffering off; proxy_buffer_size 128k; proxy_buffers 4 128k;
     """
-    return _start_nginx(lab, programs, "nginx as a proxy", upstream, location)
+    return _start_nginx(lab, programs, "nginx as a proxy", upstream, location).checked()
 
 
-def _start_nginx(lab: Lab, programs: Programs, name: str, settings: str, location: str) -> Contender:
+def _start_nginx(lab: Lab, programs: Programs, name: str, settings: str, location: str, prefix: Sequence[str] = ()) -> Contender:
     port = free_port()
     temporary = " ".join(f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
     config = f"""
@@ -70,8 +76,8 @@ def _start_nginx(lab: Lab, programs: Programs, name: str, settings: str, locatio
             server {{ listen {address(port)} backlog=4096; location / {{ {location} }} }}
         }}
     """
-    process = lab.start(name, [programs.nginx, "-p", ".", "-c", "nginx.conf"], {"nginx.conf": config})
-    return Contender(name, port, (process,)).checked()
+    process = lab.start(name, [*prefix, programs.nginx, "-p", ".", "-c", "nginx.conf"], {"nginx.conf": config})
+    return Contender(name, port, (process,))
 
 
 def start_rathole(lab: Lab, programs: Programs, origin: Contender) -> Contender:

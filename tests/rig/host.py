@@ -89,6 +89,6 @@ def enter_private_network(*more_args: str) -> None:
     if os.geteuid() != 0:
         unshare += ["--map-current-user", "--keep-caps"]
     if subprocess.run([*unshare, "true"], check=False).returncode:
-        raise RigError("aetherlite needs a network namespace and none can be made: allow user namespaces, or use root")
+        raise RigError("this needs a network namespace and none can be made: allow user namespaces, or use root")
     os.environ[OUTER_NETWORK] = os.readlink("/proc/self/ns/net")
     os.execv(unshare[0], [*unshare, sys.executable, *sys.orig_argv[1:], *more_args])

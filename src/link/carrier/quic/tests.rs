@@ -104,13 +104,12 @@ fn a_small_frame_passes_bulk_that_was_sent_before_it_and_is_held_up() {
     let mut frames: Vec<_> = (0..8).map(|seq| chunk(0, seq, 250_000)).collect();
     frames.extend((1..=50).map(|exchange| chunk(exchange, 0, 100)));
     let mut steps = 0;
-    let read = carry(&frames, 1 << 20, |_, in_flight| {
+    let read = carry(&frames, 4 << 20, |_, in_flight| {
         steps += 1;
         in_flight.len() < 20_000 || steps > 10 * STREAMS
     });
-    // The window is full of bulk, so they leave after its first frames. One in 1,024 shares its group.
-    let last_bulk = read.iter().rposition(|frame| frame.id() == "0").unwrap();
-    assert!(read[..last_bulk].iter().filter(|frame| frame.id() != "0").count() >= 47);
+    // One exchange in 1,024 shares the bulk's group, and waits for it.
+    assert!(read.iter().position(|frame| frame.id() == "0").unwrap() >= 45);
 }
 
 proptest! {
