@@ -24,3 +24,13 @@ where
         outcome.await.map_err(|_| format!("the {name} broke off"))
     }
 }
+
+/// Runs `work` on Tokio's pool. That is quicker than a new thread, and is for work that takes a moment on a local disk.
+pub async fn briefly<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await.map_err(tokio::task::JoinError::try_into_panic) {
+        Ok(outcome) => outcome,
+        Err(Ok(panic)) => std::panic::resume_unwind(panic),
+        // The runtime is going away, and so is whoever waits.
+        Err(Err(_)) => std::future::pending().await,
+    }
+}

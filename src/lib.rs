@@ -2,10 +2,12 @@
 
 mod app;
 mod background;
+mod children;
 mod cli;
 mod config;
 mod context;
 mod exchange;
+mod executor;
 mod failure;
 mod fleet;
 mod flow;
@@ -23,6 +25,8 @@ mod limits;
 mod link;
 mod net;
 mod observe;
+mod opening;
+mod orders;
 mod policy;
 mod relay;
 mod terminator;

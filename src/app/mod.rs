@@ -51,7 +51,6 @@ impl App {
         let link = Link::new(Budget::new(config.limits.buffer_bytes));
         let observer = Observer::new(shared.clone());
         let context = Context::new(shared, link.clone(), observer.clone());
-        let (link_settings, settings) = watch::channel(None);
         let mut app = Self {
             surfaces: Surfaces::new(context),
             mode,
@@ -59,15 +58,24 @@ impl App {
             made_up_identity: made_up_identity(),
             connector: Arc::default(),
             upkeep: None,
-            link_settings,
+            link_settings: watch::Sender::new(None),
             supervisor: None,
         };
         app.feed_observer();
         let prepared = app.preparer().prepare(config)?;
         app.put_in_force(prepared);
-        let supervisor = Supervisor { link, handler: app.surfaces.clone(), observer, settings };
-        app.supervisor = Some(tokio::spawn(supervisor.run()));
+        app.revive_link();
         Ok(app)
+    }
+
+    /// Has the link connect, unless it is being looked after already.
+    pub fn revive_link(&mut self) {
+        if self.supervisor.as_ref().is_none_or(JoinHandle::is_finished) {
+            let Context { link, observer, .. } = self.surfaces.context.clone();
+            let settings = self.link_settings.subscribe();
+            let supervisor = Supervisor { link, handler: self.surfaces.clone(), observer, settings };
+            self.supervisor = Some(tokio::spawn(supervisor.run()));
+        }
     }
 
     fn feed_observer(&self) {
@@ -108,13 +116,14 @@ impl App {
     }
 
     fn put_in_force(&mut self, prepared: Prepared) {
-        let Prepared { config, connector, listeners, gateway, terminator, audit } = prepared;
+        let Prepared { config, connector, listeners, gateway, terminator, executor, audit } = prepared;
         let context = &self.surfaces.context;
         context.config.store(config.clone());
         context.link.budget.resize(config.limits.buffer_bytes);
         context.observer.set_audit(audit);
         self.surfaces.gateway.apply(gateway);
         self.surfaces.terminator.apply(terminator);
+        self.surfaces.executor.apply(executor);
         self.surfaces.relay.review();
         self.listeners.apply(listeners, &self.surfaces);
         self.set_connector(connector);
@@ -183,6 +192,7 @@ impl App {
     pub async fn stop(self) {
         let Self { surfaces, listeners, link_settings, supervisor, .. } = self;
         drop(listeners);
+        last_step(surfaces.executor.shut_down()).await;
         surfaces.context.link.abort_all(&FailureKind::Unavailable.because("the sidecar is shutting down"));
         last_step(surfaces.relay.shut_down()).await;
         last_step(surfaces.idle()).await;

@@ -6,9 +6,9 @@ use super::listeners::{Held, Plan};
 use super::surfaces::Surfaces;
 use crate::config::Config;
 use crate::fleet::{Connector, NodeReport, Reporter};
-use crate::gateway;
 use crate::observe::AuditFile;
 use crate::terminator;
+use crate::{executor, gateway};
 
 /// What the process is for.
 #[derive(Clone, Copy, PartialEq)]
@@ -39,6 +39,7 @@ pub struct Prepared {
     pub(super) listeners: Plan,
     pub(super) gateway: Option<Arc<gateway::Settings>>,
     pub(super) terminator: Option<terminator::Settings>,
+    pub(super) executor: Option<executor::Settings>,
     pub(super) audit: Option<AuditFile>,
 }
 
@@ -53,9 +54,16 @@ impl Preparer {
             listeners: self.listeners.prepare(&config)?,
             gateway: self.surfaces.gateway.prepare(&config)?,
             terminator: config.terminator.as_ref().map(terminator::Settings::load).transpose()?,
+            executor: self.executor(&config)?,
             audit: config.audit_path.as_deref().map(AuditFile::open).transpose()?,
             config,
         })
+    }
+
+    /// The jobs belong to the sidecar, and never to a command that runs beside it.
+    fn executor(&self, config: &Config) -> Result<Option<executor::Settings>, String> {
+        let section = config.executor.as_ref().filter(|_| self.mode == Mode::Sidecar);
+        section.map(|section| self.surfaces.executor.prepare(section)).transpose()
     }
 
     /// Log rotation sends SIGHUP, and must work even while the file cannot be reloaded.
@@ -77,6 +85,7 @@ impl Preparer {
     /// What an enrolled node says of itself follows each reload.
     fn reporter(&self) -> Reporter {
         let (config, mode) = (self.surfaces.context.config.clone(), self.mode);
+        let executor = self.surfaces.executor.clone();
         let report = Arc::new(move || {
             let config = config.load();
             let backends = config.terminator.iter().flat_map(|terminator| &terminator.backends);
@@ -84,7 +93,8 @@ impl Preparer {
             (mode == Mode::Sidecar).then(|| NodeReport {
                 backends: backends.map(|backend| backend.name.clone()).collect(),
                 labels: enrollment.flat_map(|enrollment| enrollment.labels.clone()).collect(),
-                ..NodeReport::default()
+                tools: executor.tools(),
+                free_slots: executor.free_slots(),
             })
         });
         Reporter { report, changed: self.surfaces.context.report_changed.clone() }

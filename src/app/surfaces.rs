@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::context::Context;
+use crate::executor::Executor;
 use crate::failure::{Failure, FailureKind};
 use crate::gateway::Gateway;
 use crate::initiator::Initiator;
@@ -20,6 +21,7 @@ pub struct Surfaces {
     pub terminator: Arc<Terminator>,
     pub initiator: Arc<Initiator>,
     pub relay: Arc<Relay>,
+    pub executor: Arc<Executor>,
     pub gateway: Arc<Gateway>,
 }
 
@@ -29,6 +31,7 @@ impl Surfaces {
             terminator: Terminator::new(context.clone()),
             initiator: Initiator::new(context.clone()),
             relay: Relay::new(context.clone()),
+            executor: Executor::new(context.clone()),
             gateway: Gateway::new(context.link.budget.clone(), context.observer.clone()),
             context,
         })
@@ -45,6 +48,7 @@ impl Surfaces {
             &self.relay.work.requests,
             &self.relay.work.tunnels,
             &self.relay.frames,
+            self.executor.work(),
             &self.gateway.exchanges,
         ]
     }
@@ -65,6 +69,7 @@ impl Surfaces {
                 .map(|work| work.requests.taken())
                 .sum(),
             sandboxes: self.relay.sandbox_count(),
+            jobs_running: self.context.config.load().executor.as_ref().map(|_| self.executor.jobs_running()),
             gateway_sessions: self.gateway.sessions(),
             frames_resent: link.counters.frames_resent.load(Relaxed),
             tunnels_resumed: link.counters.tunnels_resumed.load(Relaxed),
@@ -76,13 +81,19 @@ impl Surfaces {
 impl Handler for Surfaces {
     fn opening(&self, opening: Opening) {
         let config = self.context.config.load();
+        if let Some(settings) = config.executor.as_ref().and_then(|_| self.executor.settings_for(&opening)) {
+            return self.executor.accept(&opening, settings);
+        }
         if let Some(settings) = self.terminator.settings() {
             return self.terminator.accept(opening, settings);
         }
         if config.relay.is_some() {
             return self.relay.accept(&opening);
         }
-        let failure = FailureKind::Unavailable.because("this sidecar serves nothing: its terminator is not enabled");
+        let failure = FailureKind::Unavailable.because(match config.executor {
+            Some(_) => "this sidecar serves only the backend executor: its terminator is not enabled",
+            None => "this sidecar serves nothing: its terminator is not enabled",
+        });
         self.context.observer.refusal(Surface::Terminator, "", failure.cause());
         self.context.link.refuse(&opening, &failure);
     }

@@ -6,6 +6,9 @@ use std::path::PathBuf;
 use clap::builder::BoolishValueParser;
 use clap::{Arg, ArgAction, Command, value_parser};
 
+use super::options::{operand, option};
+use super::orders;
+
 const CONFIG_HELP: &str = "The YAML configuration. Default: $PROXY_SIDECAR_CONFIG, or the first that exists of \
                            configs/proxy-sidecar.yaml, $XDG_CONFIG_HOME/proxy-sidecar/config.yaml and \
                            /etc/proxy-sidecar/config.yaml";
@@ -13,20 +16,6 @@ const CONFIG_HELP: &str = "The YAML configuration. Default: $PROXY_SIDECAR_CONFI
 fn switch(name: &'static str, help: &'static str) -> Arg {
     let value = Arg::new(name).long(name).help(help).value_name("BOOL").hide_possible_values(true);
     value.num_args(0..=1).require_equals(true).default_missing_value("true").value_parser(BoolishValueParser::new())
-}
-
-fn operand(name: &'static str, help: &'static str) -> Arg {
-    Arg::new(name).required(true).help(help)
-}
-
-fn option(name: &'static str, value: &'static str, help: &'static str) -> Arg {
-    Arg::new(name).long(name).value_name(value).help(help)
-}
-
-/// `way_in::selection` reads it.
-pub fn on() -> Arg {
-    let help = "Nodes, such as sv::web::*,env=prod,node.os=linux; or @FILE with one selector a line. Several add up";
-    option("on", "SELECTOR", help).action(ArgAction::Append)
 }
 
 pub fn command() -> Command {
@@ -81,6 +70,7 @@ pub fn command() -> Command {
                 .arg(identity),
             Command::new("rotate").about("On a node: replace its key now"),
         ])
+        .subcommands(orders::commands())
 }
 
 /// Gives `-config` its second dash.

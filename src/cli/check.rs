@@ -103,6 +103,7 @@ fn named_files(config: &Config) -> Vec<(String, &PathBuf)> {
     }
     let mut files = Vec::new();
     let mut add = |key: &str, path| files.extend(Option::map(path, |path| (key.to_owned(), path)));
+    add("executor.allowed_signers_file", config.executor.as_ref().map(|executor| &executor.allowed_signers_file));
     if let Some(gateway) = &config.gateway {
         match &gateway.credential {
             Some(Credential::ApiKey(source)) => add("gateway.api_key_path", file(source)),

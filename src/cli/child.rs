@@ -7,10 +7,11 @@ use std::process::{Command, ExitCode};
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use rustix::process::{self as system, Pid, Resource, Rlimit, Signal, WaitOptions};
+use rustix::process::{self as system, Pid, Resource, Rlimit, Signal};
 use signal_hook::consts::{SIGCHLD, SIGQUIT, SIGUSR1, SIGUSR2, SIGWINCH};
 use signal_hook_tokio::Signals;
 
+use crate::children;
 use crate::config::Config;
 
 const CREDENTIALS: [&str; 3] = ["AETHER_API_KEY", "AETHER_TASK_TOKEN", "AETHER_ENROLLMENT_TOKEN"];
@@ -91,7 +92,7 @@ impl Child {
 
     /// As PID 1 we inherit every orphan in the container, so this waits for any process.
     fn reap(&mut self) {
-        while let Ok(Some((pid, status))) = system::wait(WaitOptions::NOHANG) {
+        while let Some((pid, status)) = children::reap(None) {
             if pid == self.pid {
                 let code = status.exit_status().or(status.terminating_signal().map(|signal| 128 + signal));
                 tracing::info!(code, "the child has ended");

@@ -7,9 +7,12 @@ mod connect;
 mod demo;
 mod explain;
 mod fleet;
+mod options;
+mod orders;
 mod places;
 mod probe;
 mod process;
+mod push;
 mod reload;
 mod run;
 mod source;
@@ -52,6 +55,9 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
             let child = matches.get_many("CMD").into_iter().flatten().cloned().collect();
             let source = Source { path, dev: switch("dev") };
             return run::run(run::Options { source, watch: switch("watch"), child });
+        }
+        (Some((command @ ("exec" | "call" | "copy" | "job"), given)), Ok(path)) => {
+            return orders::run(command, given, &path);
         }
         (Some(("check", _)), Ok(path)) => return check::run(&path),
         (Some(("explain", given)), Ok(path)) => {

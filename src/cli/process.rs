@@ -54,10 +54,10 @@ pub fn note_signal(signal: i32) -> Arc<AtomicBool> {
     flag
 }
 
-/// Closes our environment, memory and descriptors in `/proc` to a sandbox that runs as the same user.
+/// Closes our environment, memory and descriptors in `/proc` to a sandbox or a job that runs as the same user.
 pub fn hide_from_sandboxes(config: &Config) {
     #[cfg(target_os = "linux")]
-    if config.relay.is_some()
+    if (config.relay.is_some() || config.executor.is_some())
         && let Err(error) = rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable)
     {
         tracing::warn!(%error, "cannot hide this process from others of the same user");

@@ -13,10 +13,11 @@ use tokio::time::timeout;
 use super::child::Child;
 use super::process::{self, Signals};
 use super::reload::Reloader;
-use super::source::Source;
+use super::source::{Source, checked};
 use super::watch::watch;
 use crate::app::{App, Mode};
-use crate::config::Config;
+use crate::config::{Config, Overlay};
+use crate::executor::Errand;
 use crate::observe::Logs;
 
 /// How long the child has to exit when the sidecar cannot go on.
@@ -61,7 +62,8 @@ async fn serve(
     let file = options.source.path.display();
     tracing::info!(version = env!("CARGO_PKG_VERSION"), %file, "proxy-sidecar is starting");
     let mut reloader = Reloader::new(options.source.clone());
-    let mut app = App::start(config, Mode::Sidecar)?;
+    let mut app = start_app(config, &options.source, logs)?;
+    let mut errands = app.surfaces.executor.take_errands();
     let start = |(program, args)| Child::start(program, args, &app.config(), open_files);
     let mut child = options.child.split_first().map(start).transpose()?;
     if hung_up.load(Ordering::Relaxed) {
@@ -76,9 +78,16 @@ async fn serve(
                 _ => break,
             },
             Some(Some(())) = OptionFuture::from(changes.as_mut().map(mpsc::Receiver::recv)) => reloader.request(&app),
-            outcome = reloader.outcome() => reloader.finish(outcome, &mut app, logs),
+            Some(Some(errand)) = OptionFuture::from(errands.as_mut().map(mpsc::Receiver::recv)) => match errand {
+                Errand::Configure(sections, reply) => reloader.push(sections, reply, &app),
+                Errand::Drain => break,
+            },
+            step = reloader.outcome() => reloader.finish(step, &mut app, logs),
             Some(_) = OptionFuture::from(child.as_mut().map(Child::ended)) => break,
             reason = app.failed() => {
+                if reloader.takes_the_blame(&reason, &app) {
+                    continue;
+                }
                 if let Some(child) = &mut child {
                     child.stop(LAST_CHANCE).await;
                 }
@@ -87,6 +96,9 @@ async fn serve(
             }
         }
     }
+    // A job that waits for an errand must not hold up the drain.
+    drop(errands);
+    drop(reloader);
     match child {
         Some(child) => Ok(stop_after_child(app, child, &mut signals).await),
         None => {
@@ -94,6 +106,20 @@ async fn serve(
             Ok(ExitCode::SUCCESS)
         }
     }
+}
+
+/// A node that something pushed keeps from starting could not be reached to take that back.
+fn start_app(config: Config, source: &Source, logs: &Logs) -> Result<App, String> {
+    let pushed = config.executor.as_ref().and_then(|executor| Overlay::read(&executor.state_dir).ok());
+    let reason = match App::start(config, Mode::Sidecar) {
+        Err(reason) if pushed.is_some_and(|pushed| !pushed.is_empty()) => reason,
+        started => return started,
+    };
+    let own = checked(source.load_with(&Overlay::default()))?;
+    logs.apply(own.logging);
+    let app = App::start(own, Mode::Sidecar)?;
+    tracing::error!(reason, "the pushed configuration is left out, since the node cannot start with it");
+    Ok(app)
 }
 
 /// The child goes first, and can call out until it has. It shares one deadline with the drain.

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use crate::config::{self, Config, Loaded, Purpose, Severity};
+use crate::config::{self, Config, Loaded, Overlay, Purpose, Severity};
 
 /// The file of a running process.
 #[derive(Clone)]
@@ -18,6 +18,11 @@ impl Source {
             return config::dev_defaults(&environment);
         }
         config::load(&self.path, &environment, Purpose::Run)
+    }
+
+    /// With `overlay` in place of what has been pushed so far.
+    pub fn load_with(&self, overlay: &Overlay) -> Loaded {
+        config::load_with(&self.path, &environment, Purpose::Run, overlay)
     }
 
     pub fn log_problems(&self, loaded: &Loaded) {

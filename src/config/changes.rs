@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::model::{Config, EmbeddedGateway, Gateway, Grant, Initiator, Relay, Terminator};
-use crate::policy::{Backend, BackendKind};
+use super::model::{Config, EmbeddedGateway, Executor, Gateway, Grant, Initiator, Relay, Terminator};
+use crate::policy::{Backend, BackendKind, JobContext};
 
 /// Adds each of the fields that differs, under its own name or the key after `as`.
 macro_rules! compare {
@@ -35,6 +35,7 @@ impl Config {
         changes.section("terminator", old.terminator.as_deref(), new.terminator.as_deref(), terminator);
         changes.section("initiator", old.initiator.as_deref(), new.initiator.as_deref(), initiator);
         changes.section("relay", old.relay.as_deref(), new.relay.as_deref(), relay);
+        changes.section("executor", old.executor.as_deref(), new.executor.as_deref(), executor);
         changes.section("embedded_gateway", old.embedded_gateway.as_deref(), new.embedded_gateway.as_deref(), embedded);
         compare!(changes.keys, "", old, new:
             service, tenant_id, logging.level, logging.format, admin_listen as "admin.listen",
@@ -141,6 +142,19 @@ fn relay(changes: &mut Changes, old: &Relay, new: &Relay) {
     compare!(changes.keys, "relay.", old, new:
         listen, allowed_ops, allowed_targets as "target_topic_clamp.allowed_targets",
         rewrite_to as "target_topic_clamp", max_sessions, allow_on_behalf_of, allow_kv_purge);
+}
+
+fn executor(changes: &mut Changes, old: &Executor, new: &Executor) {
+    compare!(changes.keys, "executor.", old, new:
+        state_dir, allowed_signers_file, max_running, retention as "retention_ms", retention_bytes, mcp_servers);
+    changes.named_list("executor.contexts", &old.contexts, &new.contexts, |item| &item.name, context);
+}
+
+fn context(old: &JobContext, new: &JobContext) -> Keys {
+    let mut keys = Keys::new();
+    compare!(keys, "", old, new:
+        signers, commands, terminal, read, write, tools, configure, user, timeout as "timeout_ms", max_output_bytes);
+    keys
 }
 
 fn embedded(changes: &mut Changes, old: &EmbeddedGateway, new: &EmbeddedGateway) {

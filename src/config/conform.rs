@@ -49,6 +49,7 @@ pub fn conform(node: &Node, schema: &Json, env: Env, at: &At) -> Option<Json> {
             Some(schema) => Ok(conform_list(items, &schema["items"], env, at)),
             None => Err("a list".to_owned()),
         },
+        Value::Verbatim(text) => conform_scalar(text, schema),
         Value::Scalar(written) => {
             let text = scalar_text(written, env, at)?;
             // An empty variable selects a number's default. The default of a switch, a list or a section may be no guard.
@@ -129,7 +130,11 @@ fn boolean(text: &str) -> Option<bool> {
 
 fn conform_list(items: &[Node], schema: &Json, env: Env, at: &At) -> Json {
     // A bad item keeps its place, so that those after it keep their numbers.
-    let blank = || if has_type(schema, "object") { Json::Object(serde_json::Map::new()) } else { Json::from("") };
+    let blank = || match schema {
+        _ if has_type(schema, "object") => Json::Object(serde_json::Map::new()),
+        _ if has_type(schema, "array") => Json::Array(Vec::new()),
+        _ => Json::from(""),
+    };
     let fit =
         |(index, item): (usize, &Node)| conform(item, schema, env, &placed(at.item(index), item)).unwrap_or_else(blank);
     items.iter().enumerate().map(fit).collect()

@@ -13,6 +13,7 @@ use super::conform::conform;
 use super::environment::{self, Env};
 use super::model::{Config, Logging, Purpose};
 use super::nesting::Excess;
+use super::overlay::Overlay;
 use super::problem::{At, Origin, Origins, Problem, Report, Severity};
 use super::tree::Fault;
 use super::{encoding, raw, resolve, tree};
@@ -57,10 +58,32 @@ impl Loaded {
     }
 }
 
-/// Opens the path afresh, so that a swapped symbolic link is followed.
+/// The file, with what has been pushed to its executor. If the two no longer fit, the file alone, with a warning.
 pub fn load(path: &Path, env: Env, purpose: Purpose) -> Loaded {
+    let mut own = load_with(path, env, purpose, &Overlay::default());
+    let executor = own.config.as_ref().and_then(|config| config.executor.clone());
+    let Some(executor) = executor.filter(|_| purpose == Purpose::Run) else { return own };
+    let cause = match Overlay::read(&executor.state_dir) {
+        Ok(overlay) if overlay.is_empty() => return own,
+        Ok(overlay) => {
+            let both = load_with(path, env, purpose, &overlay);
+            match both.problems.iter().find(|problem| problem.severity == Severity::Error) {
+                Some(problem) => format!("it does not fit this file: {problem}"),
+                None => return both,
+            }
+        }
+        Err(cause) => cause,
+    };
+    let pushed = Overlay::path(&executor.state_dir);
+    let message = format!("the pushed configuration in {} is left out, since {cause}", pushed.display());
+    own.problems.push(own.warning("executor.state_dir".into(), message));
+    own
+}
+
+/// Opens the path afresh, so that a swapped symbolic link is followed.
+pub fn load_with(path: &Path, env: Env, purpose: Purpose, overlay: &Overlay) -> Loaded {
     match read(path) {
-        Ok(text) => parse(&text, env, purpose),
+        Ok(text) => finish(env, purpose, |root| deserialize(&text, overlay, env, root)),
         Err(cause) => finish(env, purpose, |root| {
             root.error(format_args!("cannot read {}: {cause}", path.display()));
             None
@@ -69,7 +92,7 @@ pub fn load(path: &Path, env: Env, purpose: Purpose) -> Loaded {
 }
 
 pub fn parse(text: &str, env: Env, purpose: Purpose) -> Loaded {
-    finish(env, purpose, |root| deserialize(text, env, root))
+    finish(env, purpose, |root| deserialize(text, &Overlay::default(), env, root))
 }
 
 /// What `--dev` runs when there is no file.
@@ -108,10 +131,13 @@ fn read(path: &Path) -> Result<String, String> {
 }
 
 /// `None` when too little could be read to check anything more.
-fn deserialize(text: &str, env: Env, root: &At) -> Option<raw::File> {
-    let tree = tree::parse(text).map_err(|fault| report_fault(&fault, text, root)).ok()?;
+fn deserialize(text: &str, overlay: &Overlay, env: Env, root: &At) -> Option<raw::File> {
+    let mut tree = tree::parse(text).map_err(|fault| report_fault(&fault, text, root)).ok()?;
     if tree.more_documents {
         root.warn("only the first YAML document is read; remove the --- that ends it, or what follows");
+    }
+    if !overlay.is_empty() {
+        overlay.lay_over(&mut tree.root, root);
     }
     let fitted = conform(&tree.root, &SCHEMA, env, root);
     // Each form of a large file takes megabytes, so only two are held at a time.

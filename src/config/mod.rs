@@ -1,6 +1,6 @@
 //! File and environment become one checked, immutable snapshot.
 //!
-//! The steps are `encoding`, `nesting`, `tree`, `conform` (into the `raw` types, with `variables` filled in), `environment`
+//! The steps are `encoding`, `nesting`, `tree`, `overlay`, `conform` (into the `raw` types, with `variables` filled in), `environment`
 //! and `resolve` (into the `model`).
 
 mod changes;
@@ -10,8 +10,10 @@ mod environment;
 mod load;
 mod model;
 mod nesting;
+mod overlay;
 mod problem;
 mod raw;
+mod raw_executor;
 mod resolve;
 mod tree;
 mod units;
@@ -19,8 +21,9 @@ mod variables;
 
 #[cfg(fuzzing)]
 pub use encoding::decode;
-pub use load::{Loaded, dev_defaults, load, parse, read_bounded};
+pub use load::{Loaded, dev_defaults, load, load_with, parse, read_bounded};
 pub use model::*;
+pub use overlay::Overlay;
 pub use problem::{Problem, Severity};
 
 // A snapshot is made of these too.

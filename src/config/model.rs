@@ -1,5 +1,6 @@
 //! The checked configuration: every default is filled in and every pattern compiled.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -7,8 +8,8 @@ use std::time::{Duration, SystemTime};
 
 use crate::net::{Endpoint, HostPort};
 use crate::policy::{
-    BackendTlsFiles, Backends, Destination, GatewayAddress, HttpUrl, LocalNames, Principal, Protocol, Route, Scopes,
-    SpiffeRule, TopicRules, Ways,
+    BackendTlsFiles, Backends, Destination, GatewayAddress, HttpUrl, JobContext, LocalNames, Principal, Protocol,
+    Route, Scopes, SpiffeRule, TopicRules, Ways,
 };
 
 /// What `unlimited` means for a time. For a size it is `u64::MAX`.
@@ -35,6 +36,7 @@ pub struct Config {
     pub terminator: Option<Arc<Terminator>>,
     pub initiator: Option<Arc<Initiator>>,
     pub relay: Option<Arc<Relay>>,
+    pub executor: Option<Arc<Executor>>,
     pub embedded_gateway: Option<Arc<EmbeddedGateway>>,
     pub admin_listen: Option<HostPort>,
     /// The names by which the loopback listeners may be asked for.
@@ -54,7 +56,7 @@ impl Config {
     }
 
     pub fn has_surface(&self) -> bool {
-        self.terminator.is_some() || self.initiator.is_some() || self.relay.is_some()
+        self.terminator.is_some() || self.initiator.is_some() || self.relay.is_some() || self.executor.is_some()
     }
 }
 
@@ -202,6 +204,29 @@ pub struct Relay {
     pub max_sessions: usize,
     pub allow_on_behalf_of: bool,
     pub allow_kv_purge: bool,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Executor {
+    pub state_dir: PathBuf,
+    pub allowed_signers_file: PathBuf,
+    pub max_running: usize,
+    pub retention: Duration,
+    pub retention_bytes: u64,
+    pub mcp_servers: BTreeMap<String, McpServer>,
+    pub contexts: Vec<Arc<JobContext>>,
+}
+
+impl Executor {
+    /// The name by which callers ask for it.
+    pub const BACKEND: &str = "executor";
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct McpServer {
+    /// A program and its arguments.
+    pub command: Vec<String>,
+    pub env: Vec<(String, Secret)>,
 }
 
 #[derive(Debug, Clone, PartialEq)]

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+pub use super::raw_executor::{Executor, JobContext, McpServer};
 use super::units::{Size, Time};
 
 /// The configuration of proxy-sidecar.
@@ -28,6 +29,8 @@ pub struct File {
     pub initiator: Initiator,
     /// A socket on which sandboxes use this process's identity, within limits.
     pub relay: Relay,
+    /// Runs signed commands, copies files and calls MCP tools.
+    pub executor: Executor,
     /// A gateway inside this process.
     pub embedded_gateway: EmbeddedGateway,
     /// Probes, metrics and the status page.

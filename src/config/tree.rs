@@ -28,6 +28,8 @@ pub enum Value {
     #[default]
     Null,
     Scalar(String),
+    /// A scalar from an overlay, in which no variable is replaced.
+    Verbatim(String),
     List(Vec<Node>),
     /// In order, with repeats. Merge keys are resolved, and a value has the line of its key.
     Map(Vec<(String, Node)>),

@@ -37,7 +37,7 @@ fn may_hold_secret(key: &str, written: &str) -> bool {
     match key.rsplit('.').next() {
         Some("api_key" | "task_token" | "token" | "key") => true,
         Some("url" | "proxy") => written.starts_with(OPENING) || written.contains(['@', '?']),
-        _ => key.contains(".cert_command["),
+        _ => key.contains(".cert_command[") || key.starts_with("executor.mcp_servers."),
     }
 }
 

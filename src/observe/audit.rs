@@ -10,8 +10,10 @@ use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use rustix::fs::{OFlags, fcntl_setfl};
+use serde::Serialize;
 
 use super::escape::escape_json;
+use super::orders::OrderRecord;
 use super::record::Record;
 use super::spool::{Sink, Spool};
 use super::{HttpEvent, TunnelEvent, TunnelStage};
@@ -105,11 +107,18 @@ impl Audit {
         }
     }
 
+    pub fn order(&self, record: &OrderRecord) {
+        self.write_line(record);
+    }
+
     fn write(&self, operation: &'static str, record: Record) {
+        self.write_line(&Record { operation: Some(operation), ..record });
+    }
+
+    fn write_line(&self, record: &impl Serialize) {
         let Some(file) = &*self.file.load() else { return };
-        let record = Record { operation: Some(operation), ..record };
         // The file may be a terminal, or be shown in one.
-        let line = escape_json(serde_json::to_string(&record).expect("a record is only text and numbers")) + "\n";
+        let line = escape_json(serde_json::to_string(record).expect("a record is only text and numbers")) + "\n";
         self.spool.push(file, line.as_bytes());
     }
 

@@ -10,10 +10,11 @@ pub enum Surface {
     Initiator,
     Relay,
     Gateway,
+    Executor,
 }
 
 impl Surface {
-    pub const ALL: [Self; 4] = [Self::Terminator, Self::Initiator, Self::Relay, Self::Gateway];
+    pub const ALL: [Self; 5] = [Self::Terminator, Self::Initiator, Self::Relay, Self::Gateway, Self::Executor];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -21,6 +22,7 @@ impl Surface {
             Self::Initiator => "initiator",
             Self::Relay => "relay",
             Self::Gateway => "gateway",
+            Self::Executor => "executor",
         }
     }
 }
@@ -100,6 +102,8 @@ pub struct Levels {
     pub buffered_bytes: usize,
     pub requests_open: usize,
     pub sandboxes: usize,
+    /// `None` without an executor.
+    pub jobs_running: Option<usize>,
     pub gateway_sessions: usize,
     pub frames_resent: u64,
     pub tunnels_resumed: u64,

@@ -20,6 +20,7 @@ pub struct Metrics {
     registry: Registry,
     tunnels_open: IntGaugeVec,
     reloads: IntCounterVec,
+    jobs: IntCounterVec,
 }
 
 impl Metrics {
@@ -29,6 +30,7 @@ impl Metrics {
             IntGaugeVec::new(opts("tunnels_open", "Tunnels that are open."), &["surface", "protocol"]).expect(VALID);
         let reloads = IntCounterVec::new(opts("config_reloads_total", "Reloads of the configuration."), &["result"])
             .expect(VALID);
+        let jobs = IntCounterVec::new(opts("jobs_total", "Jobs that have ended."), &["state"]).expect(VALID);
         // A rate needs the zero before the first event.
         for result in ["ok", "error"] {
             reloads.with_label_values(&[result]);
@@ -41,7 +43,8 @@ impl Metrics {
         let registry = Registry::new();
         registry.register(Box::new(tunnels_open.clone())).expect(VALID);
         registry.register(Box::new(reloads.clone())).expect(VALID);
-        Self { registry, tunnels_open, reloads }
+        registry.register(Box::new(jobs.clone())).expect(VALID);
+        Self { registry, tunnels_open, reloads, jobs }
     }
 
     pub fn tunnel(&self, event: &TunnelEvent) {
@@ -56,6 +59,10 @@ impl Metrics {
     pub fn tunnels_open(&self) -> u64 {
         let families = self.tunnels_open.collect();
         families.iter().flat_map(MetricFamily::get_metric).map(|metric| metric.get_gauge().get_value() as u64).sum()
+    }
+
+    pub fn job_ended(&self, state: &'static str) {
+        self.jobs.with_label_values(&[state]).inc();
     }
 
     pub fn reloaded(&self, ok: bool) {
@@ -145,6 +152,7 @@ fn readings(snapshot: &Snapshot) -> Vec<MetricFamily> {
         ("gateway_sessions", "Clients of the embedded gateway.", size(levels.gateway_sessions)),
         ("http_requests_open", "HTTP requests in progress.", size(levels.requests_open)),
         ("relay_sandboxes", "Sandboxes attached to the relay.", size(levels.sandboxes)),
+        ("jobs_running", "Jobs that run or are paused.", levels.jobs_running.and_then(size)),
         ("buffered_bytes", "Bytes held for others.", size(levels.buffered_bytes)),
         ("buffer_limit_bytes", "The ceiling on bytes held for others.", size(config.limits.buffer_bytes)),
         ("frames_resent_total", "Frames sent again after a loss.", count(levels.frames_resent)),

@@ -7,6 +7,7 @@ mod events;
 mod logs;
 mod metrics;
 mod observer;
+mod orders;
 mod process;
 mod record;
 mod refusals;
@@ -26,6 +27,8 @@ pub use escape::{printable, printable_json};
 pub use events::*;
 pub use logs::Logs;
 pub use observer::Observer;
+pub use orders::{OrderEvent, OrderNote, OrderStage};
+pub use record::timestamp;
 #[cfg(fuzzing)]
 pub use record::trace_id;
 pub use status::Nodes;

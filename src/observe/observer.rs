@@ -10,6 +10,7 @@ use super::audit::{Audit, AuditFile};
 use super::escape::printable_json;
 use super::logs;
 use super::metrics::Metrics;
+use super::orders::{OrderEvent, OrderRecord, OrderStage};
 use super::record::{Record, log_record};
 use super::refusals::Refusals;
 use super::reports::Reports;
@@ -83,6 +84,20 @@ impl Observer {
             self.refusals.add(what, &Record::tunnel(event));
         } else if tracing::enabled!(Level::DEBUG) {
             log_record!(debug, &Record::tunnel(event), "{what}");
+        }
+    }
+
+    pub fn order(&self, event: &OrderEvent) {
+        let record = OrderRecord::new(event);
+        self.audit.order(&record);
+        match event.stage {
+            OrderStage::Accepted => record.log("order accepted"),
+            OrderStage::Repeated => {}
+            OrderStage::Refused { cause, .. } => self.refusal(Surface::Executor, &event.note.caller, cause),
+            OrderStage::Ended { state, .. } => {
+                self.metrics.job_ended(state);
+                record.log("job ended");
+            }
         }
     }
 

@@ -7,8 +7,8 @@ use serde::Serialize;
 
 use super::{Cause, HttpEvent, Parties, Surface, TunnelEvent, TunnelStage};
 
-const MAX_NAME: usize = 256;
-const MAX_TEXT: usize = 1024;
+pub const MAX_NAME: usize = 256;
+pub const MAX_TEXT: usize = 1024;
 
 #[derive(Debug, Default, Serialize)]
 pub struct Record<'a> {
@@ -134,7 +134,7 @@ pub fn timestamp(time: SystemTime) -> String {
     humantime::format_rfc3339_millis(time.clamp(UNIX_EPOCH, last)).to_string()
 }
 
-fn clip(text: &str, limit: usize) -> &str {
+pub fn clip(text: &str, limit: usize) -> &str {
     &text[..text.floor_char_boundary(limit)]
 }
 

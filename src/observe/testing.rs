@@ -54,6 +54,7 @@ pub fn serving(names: &[&str]) -> Config {
         terminator: Some(Arc::new(Terminator { backends: names.iter().map(backend).collect(), grant_lookup: None })),
         initiator: None,
         relay: None,
+        executor: None,
         embedded_gateway: None,
         admin_listen: None,
         local_names: Arc::default(),

@@ -9,7 +9,7 @@ use std::str::Chars;
 use globset::{GlobBuilder, GlobMatcher};
 
 /// Keeps the compiled form far below the size at which `globset` panics.
-const MAX_PATTERN: usize = 1024;
+pub const MAX_PATTERN: usize = 1024;
 
 #[derive(Clone)]
 pub enum Glob {
@@ -63,7 +63,7 @@ pub fn is_literal(pattern: &str) -> bool {
 }
 
 /// Into `globset`'s dialect, where `**` and braces are special and a class has no escapes.
-fn translate(pattern: &str) -> Result<String, &'static str> {
+pub fn translate(pattern: &str) -> Result<String, &'static str> {
     let mut translated = String::new();
     let mut rest = pattern.chars().peekable();
     while let Some(next) = rest.next() {

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::opening::{byte_limit, millis};
 use super::settings::Settings;
 use super::shared::Shared;
 use super::tab::Tab;
 use crate::link::Stream;
+use crate::opening::{byte_limit, millis};
 use crate::policy::headers::Stamps;
 use crate::wire::pb;
 

@@ -11,7 +11,6 @@ mod grant_lookup;
 mod health;
 mod hosts;
 mod message_sizes;
-mod opening;
 mod outgoing;
 mod pool;
 pub mod records;

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use super::admission::{check_arrival, check_room};
 use super::authority::Claim;
-use super::opening::{self, Decoded, byte_limit, millis};
 use super::settings::Settings;
 use super::shared::Shared;
 use super::tab::Tab;
@@ -17,6 +16,7 @@ use crate::limits::Party;
 use crate::link::{Opening, Stream, pump};
 use crate::net::{HostPort, Resettable};
 use crate::observe::{Parties, Surface, TunnelEvent, TunnelStage};
+use crate::opening::{self, Decoded, byte_limit, millis};
 use crate::wire::pb::{self, tunnel_open};
 
 /// A tunnel's task and socket.

@@ -13,15 +13,15 @@ const FLOORS: [&[&str]; 12] = [
     &["lib", "fuzzing"],
     &["cli"],
     &["app"],
-    &["terminator", "initiator", "relay"],
-    &["context", "gateway"],
+    &["terminator", "initiator", "relay", "executor"],
+    &["context", "opening", "orders", "gateway"],
     &["fleet"],
     &["link"],
     &["identity", "observe"],
     &["config"],
     &["exchange"],
     &["flow", "policy"],
-    &["wire", "limits", "net", "failure", "background"],
+    &["wire", "limits", "net", "failure", "background", "children"],
 ];
 
 fn room(file: &str) -> &str {

@@ -5,6 +5,7 @@
 mod amounts;
 mod backend;
 mod embedded_gateway;
+mod executor;
 mod gateway;
 mod initiator;
 mod listeners;
@@ -50,6 +51,7 @@ pub fn config(file: &raw::File, purpose: Purpose, env: Env, root: &At) -> Config
             .enabled
             .then(|| Arc::new(initiator::resolve(initiator, &root.key("initiator"), listeners))),
         relay: relay.enabled.then(|| relay::resolve(relay, &root.key("relay"), listeners)).flatten().map(Arc::new),
+        executor: executor::resolve(file, root).map(Arc::new),
         embedded_gateway: embedded
             .enabled
             .then(|| Arc::new(embedded_gateway::resolve(embedded, &root.key("embedded_gateway"), listeners))),
@@ -68,7 +70,7 @@ pub fn config(file: &raw::File, purpose: Purpose, env: Env, root: &At) -> Config
 }
 
 fn has_surface(file: &raw::File) -> bool {
-    file.terminator.enabled || file.initiator.enabled || file.relay.enabled
+    file.terminator.enabled || file.initiator.enabled || file.relay.enabled || file.executor.enabled
 }
 
 fn check_something_runs(file: &raw::File, purpose: Purpose, root: &At) {
@@ -80,7 +82,9 @@ fn check_something_runs(file: &raw::File, purpose: Purpose, root: &At) {
         return;
     }
     if !file.embedded_gateway.enabled {
-        root.error("no surface is enabled; set enabled: true under terminator, initiator, relay or embedded_gateway");
+        root.error(
+            "no surface is enabled; set enabled: true under terminator, initiator, relay, executor or embedded_gateway",
+        );
     } else if given(&file.embedded_gateway.listen).is_none() {
         root.key("embedded_gateway.listen").error("nothing could reach this gateway; set this, or enable a surface");
     }
@@ -95,6 +99,7 @@ fn warn_of_forgotten_switches(file: &raw::File, root: &At) {
         ("terminator", !file.terminator.backends.is_empty()),
         ("initiator", has_destination(&file.initiator)),
         ("relay", given(&file.relay.listen).is_some()),
+        ("executor", !file.executor.contexts.is_empty()),
         ("embedded_gateway", given(&file.embedded_gateway.listen).is_some()),
     ];
     for (name, is_filled_in) in sections {
@@ -127,7 +132,7 @@ fn service(file: &raw::File, purpose: Purpose, at: &At) -> Option<Service> {
         }
         return None;
     }
-    let needed = file.terminator.enabled || file.relay.enabled;
+    let needed = file.terminator.enabled || file.relay.enabled || file.executor.enabled;
     let used = needed || file.initiator.enabled || purpose == Purpose::Connect;
     if !(needed || used && written) {
         return None;

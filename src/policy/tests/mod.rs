@@ -1,5 +1,6 @@
 mod captures;
 mod globs;
+mod orders;
 mod paths;
 mod rules;
 mod selection;
