@@ -23,7 +23,7 @@ use crate::failure::FailureKind;
 use crate::fleet::Connector;
 use crate::limits::Budget;
 use crate::link::{Link, Route, Settings, Supervisor};
-use crate::observe::{Levels, Nodes, Observer};
+use crate::observe::{Levels, Observer};
 
 /// How long each of the last steps of stopping may take.
 const LAST_STEP: Duration = Duration::from_millis(500);
@@ -86,11 +86,7 @@ impl App {
             Levels { certificate_expiry, ..surfaces.levels() }
         }));
         let gateway = self.surfaces.gateway.clone();
-        observer.nodes_with(Box::new(move || {
-            let Some(settings) = gateway.settings() else { return Nodes::default() };
-            let listed = settings.gatekeeper.nodes().iter().map(|node| serde_json::json!(node)).collect();
-            Nodes { listed, count: settings.gatekeeper.node_count() }
-        }));
+        observer.overview_with(Box::new(move |query| gateway.overview(query)));
     }
 
     pub fn config(&self) -> Arc<Config> {

@@ -20,7 +20,7 @@ pub enum Mode {
 
 impl Mode {
     pub(super) fn needs_link(self, config: &Config) -> bool {
-        config.has_surface() || self == Self::Guest
+        config.has_surface() || config.gateway.is_some() || self == Self::Guest
     }
 }
 

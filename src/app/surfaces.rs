@@ -62,15 +62,15 @@ impl Surfaces {
 
     pub fn levels(&self) -> Levels {
         let link = &self.context.link;
+        let served = [&self.terminator.work, &self.initiator.work, &self.relay.work].map(|work| work.requests.taken());
+        let requests = served.into_iter().chain([self.gateway.requests_open()]);
         Levels {
             buffered_bytes: link.budget.used(),
-            requests_open: [&self.terminator.work, &self.initiator.work, &self.relay.work]
-                .iter()
-                .map(|work| work.requests.taken())
-                .sum(),
+            requests_open: self.context.config.load().counted_once(requests.map(|count| count as u64)) as usize,
             sandboxes: self.relay.sandbox_count(),
             jobs_running: self.context.config.load().executor.as_ref().map(|_| self.executor.jobs_running()),
             gateway_sessions: self.gateway.sessions(),
+            nodes: self.gateway.nodes_by_state(),
             frames_resent: link.counters.frames_resent.load(Relaxed),
             tunnels_resumed: link.counters.tunnels_resumed.load(Relaxed),
             ..Levels::default()

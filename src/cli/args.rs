@@ -4,9 +4,9 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::builder::BoolishValueParser;
-use clap::{Arg, ArgAction, Command, value_parser};
+use clap::{Arg, ArgAction, ArgGroup, Command, value_parser};
 
-use super::options::{operand, option};
+use super::options::{on, operand, option};
 use super::orders;
 
 const CONFIG_HELP: &str = "The YAML configuration. Default: $PROXY_SIDECAR_CONFIG, or the first that exists of \
@@ -20,9 +20,7 @@ fn switch(name: &'static str, help: &'static str) -> Arg {
 
 pub fn command() -> Command {
     let config = option("config", "FILE", CONFIG_HELP);
-    let identity = operand("IDENTITY", "A node's identity, such as sv::db::eu-1");
     let backend_name = option("backend-name", "NAME", "Ask for this backend instead of the first that matches");
-    let ttl = option("ttl", "DURATION", "How long the token can be redeemed").default_value("15m");
     let child = Arg::new("CMD").num_args(0..).last(true).value_parser(value_parser!(OsString));
     Command::new("proxy-sidecar")
         .about(env!("CARGO_PKG_DESCRIPTION"))
@@ -59,18 +57,50 @@ pub fn command() -> Command {
                     Arg::new("HINT").help("A label or host:port"),
                     backend_name,
                 ]),
-            Command::new("token")
-                .about("On the gateway's host: print a one-time enrollment token")
-                .args([identity.clone(), ttl.value_parser(humantime::parse_duration)]),
-            Command::new("nodes")
-                .about("On the gateway's host: list the enrolled nodes")
-                .arg(Arg::new("json").long("json").action(ArgAction::SetTrue).help("As JSON")),
-            Command::new("revoke")
-                .about("On the gateway's host: cut a node off until it is enrolled again")
-                .arg(identity),
-            Command::new("rotate").about("On a node: replace its key now"),
+            Command::new("completions")
+                .about("Print the completions for a shell")
+                .arg(operand("SHELL", "The shell").value_parser(value_parser!(clap_complete::Shell))),
+            Command::new("manual")
+                .about("Write the man pages")
+                .hide(true)
+                .arg(operand("FOLDER", "Where to write them").value_parser(value_parser!(PathBuf))),
         ])
+        .subcommands(fleet_commands())
         .subcommands(orders::commands())
+}
+
+fn fleet_commands() -> [Command; 6] {
+    let pairs = |name, help| option(name, "NAME=VALUE", help).action(ArgAction::Append);
+    [
+        Command::new("join").about("Enroll this host, and write its first file").args([
+            operand("TOKEN", "What `token` printed, or - to read it from standard input"),
+            pairs("label", "Something that this node says of itself"),
+            option("specifier", "NAME", "This node's name, if the token is for a group. Default: the host's name"),
+            option("state-dir", "FOLDER", "Where to keep the key").value_parser(value_parser!(PathBuf)),
+        ]),
+        Command::new("token").about("For operators: print an enrollment token").args([
+            operand("IDENTITY", "A node's identity, such as sv::db::eu-1, or a group, such as sv::web::*"),
+            pairs("tag", "A tag for its nodes"),
+            option("uses", "N", "How many nodes of a group it enrolls")
+                .default_value("1")
+                .value_parser(value_parser!(u32)),
+            option("ttl", "DURATION", "How long the token can be redeemed")
+                .default_value("15m")
+                .value_parser(humantime::parse_duration),
+        ]),
+        Command::new("nodes")
+            .about("List the enrolled nodes")
+            .args([on(), Arg::new("json").long("json").action(ArgAction::SetTrue).help("As JSON")]),
+        Command::new("tag").about("For operators: set and remove the tags of nodes").args([
+            on().required(true),
+            operand("TAG", "NAME=VALUE sets a tag, and NAME- removes it").action(ArgAction::Append),
+        ]),
+        Command::new("revoke")
+            .about("For operators: cut nodes off until they are enrolled again")
+            .args([Arg::new("IDENTITY").help("A node's identity, such as sv::db::eu-1"), on()])
+            .group(ArgGroup::new("nodes").args(["IDENTITY", "on"]).required(true)),
+        Command::new("rotate").about("On a node: replace its key now"),
+    ]
 }
 
 /// Gives `-config` its second dash.

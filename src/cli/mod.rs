@@ -1,19 +1,24 @@
 //! Commands, signals and the supervised child.
 
+mod administer;
 mod args;
 mod check;
 mod child;
 mod connect;
 mod demo;
 mod explain;
-mod fleet;
+mod join;
+mod manual;
+mod nodes;
 mod options;
 mod orders;
+mod output;
 mod places;
 mod probe;
 mod process;
 mod push;
 mod reload;
+mod rotate;
 mod run;
 mod source;
 mod watch;
@@ -27,7 +32,8 @@ use std::process::ExitCode;
 use clap::ArgMatches;
 
 use self::source::{Source, checked, environment};
-use crate::config::{self, Purpose};
+use crate::config::{self, Config, Purpose};
+use crate::net::HostPort;
 use crate::observe::printable;
 
 /// Runs the command line `args`, whose first item is the program's name, and returns its exit code.
@@ -50,6 +56,9 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
     let path = if switch("dev") { path.or_else(|_| Ok(places::file_in_a_checkout())) } else { path };
     let outcome = match (matches.subcommand(), path) {
         (Some(("demo", given)), _) => demo::run(given.get_one("backend")),
+        (Some(("join", given)), _) => join::run(given),
+        (Some(("completions", given)), _) => manual::completions(args::command(), given),
+        (Some(("manual", given)), _) => manual::write_pages(args::command(), given),
         (_, Err(reason)) => Err(reason),
         (None, Ok(path)) => {
             let child = matches.get_many("CMD").into_iter().flatten().cloned().collect();
@@ -72,26 +81,43 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
 }
 
 fn run_with_file(command: &str, given: &ArgMatches, path: &Path) -> Result<(), String> {
-    let purpose = if matches!(command, "connect" | "rotate") { Purpose::Connect } else { Purpose::Run };
-    let loaded = config::load(path, &environment, purpose);
-    let admin = loaded.admin_listen.clone();
-    let config = checked(loaded).map_err(|problems| format!("{}: {problems}", path.display()));
-    if matches!(command, "status" | "ready") && (admin.is_some() || config.is_ok()) {
-        let asks_status = command == "status";
-        let ask = async {
-            if asks_status { probe::status(admin.as_ref()).await } else { probe::ready(admin.as_ref()).await }
-        };
-        return process::block_on(1, ask)?;
-    }
-    let config = config?;
     match command {
-        "connect" => connect::run(config, text(given, "TOPIC"), text(given, "HINT"), text(given, "backend-name")),
-        "token" => fleet::token(&config, text(given, "IDENTITY"), given.get_one("ttl").copied().unwrap_or_default()),
-        "nodes" => fleet::nodes(&config, given.get_flag("json")),
-        "revoke" => fleet::revoke(&config, text(given, "IDENTITY")),
-        "rotate" => fleet::rotate(&config),
+        "status" | "ready" => {
+            let admin = admin_listen(path)?;
+            let ask = async {
+                if command == "status" {
+                    probe::status(admin.as_ref()).await
+                } else {
+                    probe::ready(admin.as_ref()).await
+                }
+            };
+            process::block_on(1, ask)?
+        }
+        "connect" => {
+            connect::run(way_in::load(path)?, text(given, "TOPIC"), text(given, "HINT"), text(given, "backend-name"))
+        }
+        "nodes" => nodes::run(for_the_directory(path)?, &way_in::selection(given)?, given.get_flag("json")),
+        "token" => administer::token(for_the_directory(path)?, given),
+        "tag" => administer::tag(for_the_directory(path)?, given),
+        "revoke" => administer::revoke(for_the_directory(path)?, given),
+        "rotate" => rotate::run(&way_in::load(path)?),
         _ => Err(format!("there is no command {command}")),
     }
+}
+
+/// A file with errors will do if it names the port, since a process that refused to reload it is still there.
+fn admin_listen(path: &Path) -> Result<Option<HostPort>, String> {
+    let loaded = config::load(path, &environment, Purpose::Run);
+    if loaded.admin_listen.is_some() || loaded.config.is_some() || way_in::load(path).is_ok() {
+        return Ok(loaded.admin_listen);
+    }
+    checked(loaded).map(|config| config.admin_listen).map_err(|problems| format!("{}: {problems}", path.display()))
+}
+
+/// The file of a gateway that enrolls, or else one that says how to reach a gateway.
+fn for_the_directory(path: &Path) -> Result<Config, String> {
+    let running = config::load(path, &environment, Purpose::Run).into_config();
+    running.filter(|config| config.own_enrollment().is_some()).map_or_else(|| way_in::load(path), Ok)
 }
 
 /// Empty if it was not given.

@@ -5,8 +5,10 @@ use std::path::{Path, PathBuf};
 
 const CONFIG_VARIABLE: &str = "PROXY_SIDECAR_CONFIG";
 const IN_A_CHECKOUT: &str = "configs/proxy-sidecar.yaml";
-const SYSTEM_FILE: &str = "/etc/proxy-sidecar/config.yaml";
+pub const SYSTEM_FILE: &str = "/etc/proxy-sidecar/config.yaml";
+const SYSTEM_STATE: &str = "/var/lib/proxy-sidecar";
 const USER_FILE: &str = "proxy-sidecar/config.yaml";
+const USER_STATE: &str = "proxy-sidecar";
 
 /// The file for a command that has no `--config`. The error lists where there is none.
 pub fn find_file() -> Result<PathBuf, String> {
@@ -27,6 +29,31 @@ pub fn find_file() -> Result<PathBuf, String> {
 /// The file that `--dev` waits for, while there is none anywhere.
 pub fn file_in_a_checkout() -> PathBuf {
     IN_A_CHECKOUT.into()
+}
+
+/// Where `join` writes the file.
+pub fn new_file() -> Result<PathBuf, String> {
+    if let Some(named) = variable(CONFIG_VARIABLE) {
+        return Ok(named);
+    }
+    let folder = users_folder("XDG_CONFIG_HOME", ".config")?;
+    Ok(folder.map_or_else(|| SYSTEM_FILE.into(), |folder| folder.join(USER_FILE)))
+}
+
+/// Where `join` keeps the node's key.
+pub fn new_state_dir() -> Result<PathBuf, String> {
+    let folder = users_folder("XDG_STATE_HOME", ".local/state")?;
+    Ok(folder.map_or_else(|| SYSTEM_STATE.into(), |folder| folder.join(USER_STATE)))
+}
+
+/// `None` for root, unless the variable is set.
+fn users_folder(name: &str, default: &str) -> Result<Option<PathBuf>, String> {
+    match xdg_variable(name) {
+        None if !rustix::process::geteuid().is_root() => {
+            at_home(default).map(Some).ok_or_else(|| format!("this user has no home folder; set HOME or {name}"))
+        }
+        named => Ok(named),
+    }
 }
 
 fn variable(name: &str) -> Option<PathBuf> {

@@ -1,7 +1,6 @@
 //! `status` and `ready`, which ask the running process through its admin port.
 
 use std::error::Error;
-use std::io::{self, Write};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -10,6 +9,7 @@ use http_body_util::{BodyExt, Empty, Limited};
 use hyper_util::rt::TokioIo;
 use serde_json::Value;
 
+use super::output::{aligned, print};
 use crate::failure::with_causes;
 use crate::net::HostPort;
 use crate::observe::printable;
@@ -17,7 +17,11 @@ use crate::observe::printable;
 const TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_ANSWER_BYTES: usize = 16 << 20;
 const SHOWN_ROWS: usize = 10;
+/// The troubled ones come first, and `nodes` lists them all.
+const SHOWN_NODES: usize = 100;
 
+const FACTS: [&str; 9] =
+    ["identity", "version", "ready", "missing", "link", "load", "nodes", "certificate_expiry", "last_reload"];
 /// The lists of `/status`, and the fields that are their columns.
 const TABLES: [(&str, &[&str]); 7] = [
     ("surfaces", &["name", "listen"]),
@@ -30,21 +34,21 @@ const TABLES: [(&str, &[&str]); 7] = [
 ];
 
 pub async fn status(listen: Option<&HostPort>) -> Result<(), String> {
-    print(&status_report(&admin_address(listen)?).await?)
+    print(status_report(&admin_address(listen)?).await?.trim_end())
 }
 
 pub async fn ready(listen: Option<&HostPort>) -> Result<(), String> {
     let address = admin_address(listen)?;
     let (code, body) = get(&address, "/readyz").await?;
     match (code, String::from_utf8_lossy(&body).trim()) {
-        (StatusCode::OK, "ready") => print("ready\n"),
+        (StatusCode::OK, "ready") => print("ready"),
         (StatusCode::SERVICE_UNAVAILABLE, text) if text.starts_with("not ready") => Err(printable(text)),
         _ => Err(not_ours(&address, code)),
     }
 }
 
 async fn status_report(address: &HostPort) -> Result<String, String> {
-    let (code, body) = get(address, "/status").await?;
+    let (code, body) = get(address, &format!("/status?nodes={SHOWN_NODES}")).await?;
     let status = serde_json::from_slice::<Value>(&body).ok().filter(|status| status["link"].is_object());
     status.map(|status| report(&status)).ok_or_else(|| not_ours(address, code))
 }
@@ -55,7 +59,8 @@ fn not_ours(address: &HostPort, code: StatusCode) -> String {
 
 fn admin_address(listen: Option<&HostPort>) -> Result<HostPort, String> {
     let listen = listen.filter(|listen| listen.port != 0).ok_or(
-        "there is no admin port to ask; set admin.listen to a fixed port, such as 127.0.0.1:9901, and reload the sidecar",
+        "there is no admin port to ask; set admin.listen to a fixed port, with the line `admin: {listen: 127.0.0.1:9901}` \
+         in the file, and reload the sidecar",
     )?;
     let host = match listen.host.as_str() {
         "0.0.0.0" => "127.0.0.1",
@@ -82,18 +87,9 @@ async fn exchange(address: &HostPort, path: &str) -> Result<(StatusCode, Bytes),
     Ok((head.status, Limited::new(body, MAX_ANSWER_BYTES).collect().await?.to_bytes()))
 }
 
-/// Unlike `print!`, it does not panic when the reader has gone, as `head` does.
-fn print(text: &str) -> Result<(), String> {
-    match io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(format!("cannot write the answer: {error}")),
-        _ => Ok(()),
-    }
-}
-
 fn report(status: &Value) -> String {
-    let facts = ["identity", "version", "ready", "missing", "link", "load", "certificate_expiry", "last_reload"];
-    let facts = facts.map(|key| vec![key.replace('_', " "), cell(&status[key])]);
-    let mut report = aligned(facts.into_iter().filter(|fact| !fact[1].is_empty()).collect(), "");
+    let facts = FACTS.map(|key| vec![key.replace('_', " "), cell(&status[key])]);
+    let mut report = aligned(&facts.into_iter().filter(|fact| !fact[1].is_empty()).collect::<Vec<_>>(), "") + "\n";
     for (name, columns) in TABLES {
         let Some(rows) = status[name].as_array().filter(|rows| !rows.is_empty()) else { continue };
         let unlisted = status["counts"][name].as_u64().unwrap_or(0).saturating_sub(rows.len() as u64);
@@ -103,7 +99,7 @@ fn report(status: &Value) -> String {
             let cells = columns.iter().map(|column| cell(&row[column]));
             cells.map(|text| if text.is_empty() { "-".into() } else { text }).collect()
         }));
-        report += &format!("\n{name}\n{}", aligned(lines, "  "));
+        report += &format!("\n{name}\n{}\n", aligned(&lines, "  "));
         if unlisted > 0 {
             report += &format!("  and {unlisted} more\n");
         }
@@ -123,17 +119,6 @@ fn cell(value: &Value) -> String {
             known.map(|(key, text)| format!("{}: {text}", printable(key))).collect::<Vec<_>>().join(", ")
         }
     }
-}
-
-fn aligned(rows: Vec<Vec<String>>, indent: &str) -> String {
-    const MAX_PADDING: usize = 48;
-    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(MAX_PADDING);
-    let widths: Vec<_> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
-    let line = |row: &Vec<String>| {
-        let cells: Vec<_> = row.iter().zip(&widths).map(|(text, &width)| format!("{text:width$}")).collect();
-        format!("{indent}{}\n", cells.join("  ").trim_end())
-    };
-    rows.iter().map(line).collect()
 }
 
 #[cfg(test)]

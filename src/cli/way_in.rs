@@ -8,10 +8,11 @@ use std::time::Duration;
 
 use clap::ArgMatches;
 
+use super::process;
 use super::source::{checked, environment};
 use crate::app::{App, Mode, Surfaces};
 use crate::config::{self, Config, Gateway, Logging, Purpose};
-use crate::fleet::{NodeStatus, fleet_digest};
+use crate::fleet::{Directory, NodeStatus, fleet_digest};
 use crate::net::HostPort;
 use crate::observe::Logs;
 use crate::policy::{Selection, Ways};
@@ -71,6 +72,16 @@ fn read_selectors(path: &str) -> Result<Vec<String>, String> {
     Ok(selectors)
 }
 
+/// Connects for one question to the directory.
+pub fn ask<T>(config: Config, question: impl AsyncFnOnce(&Directory) -> Result<T, String>) -> Result<T, String> {
+    process::block_on(1, async {
+        let way_in = WayIn::open(config).await?;
+        let answer = question(&way_in.surfaces().context.directory).await;
+        way_in.close().await;
+        answer
+    })?
+}
+
 impl WayIn {
     /// Returns once the gateway has accepted the session.
     pub async fn open(config: Config) -> Result<Self, String> {
@@ -95,11 +106,6 @@ impl WayIn {
 
     pub fn surfaces(&self) -> &Arc<Surfaces> {
         &self.app.surfaces
-    }
-
-    /// The caller that nodes see, if the gateway has said.
-    pub fn identity(&self) -> Option<String> {
-        self.surfaces().context.link.session().filter(|session| session.stamps).map(|session| session.topic.clone())
     }
 
     /// The digest of the enrollment CA, if we are enrolled.
@@ -153,6 +159,7 @@ fn only_the_link(config: Config) -> Result<Config, String> {
     Ok(Config {
         gateway,
         terminator: None,
+        executor: None,
         initiator: None,
         relay: None,
         embedded_gateway: None,

@@ -158,7 +158,7 @@ fn context(old: &JobContext, new: &JobContext) -> Keys {
 }
 
 fn embedded(changes: &mut Changes, old: &EmbeddedGateway, new: &EmbeddedGateway) {
-    compare!(changes.keys, "embedded_gateway.", old, new: listen, quic, api_keys);
+    compare!(changes.keys, "embedded_gateway.", old, new: listen, operators, access, quic, api_keys);
     changes.section("embedded_gateway.tls", old.tls.as_ref(), new.tls.as_ref(), |changes, old, new| {
         compare!(changes.keys, "embedded_gateway.tls.", old, new: cert_file, key_file, client_ca_file, spiffe_ids);
     });

@@ -21,6 +21,8 @@ const LATER_KEYS: &[&str] = &[
     "gateway.proxy",
     "terminator.backends[].proxy",
     "embedded_gateway.quic",
+    "embedded_gateway.operators",
+    "embedded_gateway.access",
     "terminator.backends[].preserve_host",
     "terminator.backends[].host_header",
     "terminator.backends[].keep_headers",
@@ -156,7 +158,8 @@ fn conform_map(entries: &[(String, Node)], schema: &Json, env: Env, section: &At
         }
         match schema["properties"].get(name).unwrap_or(&schema["additionalProperties"]) {
             Json::Bool(false) => match near_miss(name, schema) {
-                Some(known) if is_later_key(&section.key(known)) => {
+                // Rules under a misspelt key would leave everyone free to call everyone.
+                Some(known) if is_later_key(&section.key(known)) && !is_list_of_rules(known, node) => {
                     at.warn(format_args!("unknown key, which is ignored; did you mean {known}?"));
                 }
                 Some(known) => {
@@ -164,6 +167,10 @@ fn conform_map(entries: &[(String, Node)], schema: &Json, env: Env, section: &At
                     if !written.contains(known) {
                         section.key(known).mute();
                     }
+                }
+                // Where a key can only narrow what is allowed, ignoring one would allow more than was meant.
+                None if schema["x-strict"] == true => {
+                    at.error(format_args!("unknown key; the keys here are {}", key_names(schema)));
                 }
                 None => {
                     // Worked out only for a warning that is listed.
@@ -176,6 +183,10 @@ fn conform_map(entries: &[(String, Node)], schema: &Json, env: Env, section: &At
         }
     }
     fitted.into()
+}
+
+fn is_list_of_rules(key: &str, node: &Node) -> bool {
+    key == "access" && matches!(node.value, Value::List(_))
 }
 
 fn is_later_key(at: &At) -> bool {

@@ -8,8 +8,8 @@ use std::time::{Duration, SystemTime};
 
 use crate::net::{Endpoint, HostPort};
 use crate::policy::{
-    BackendTlsFiles, Backends, Destination, GatewayAddress, HttpUrl, JobContext, LocalNames, Principal, Protocol,
-    Route, Scopes, SpiffeRule, TopicRules, Ways,
+    AccessRules, BackendTlsFiles, Backends, Destination, GatewayAddress, HttpUrl, JobContext, LocalNames, Principal,
+    Protocol, Route, Scopes, Selector, SpiffeRule, TopicRules, Ways,
 };
 
 /// What `unlimited` means for a time. For a size it is `u64::MAX`.
@@ -53,6 +53,20 @@ impl Config {
     /// Whether anything listens that a browser on this host could be led to.
     pub fn has_local_ports(&self) -> bool {
         self.initiator.is_some() || self.admin_listen.is_some()
+    }
+
+    /// How much work the process has, from how much each surface has.
+    ///
+    /// In a process that is its own gateway, a request passes two or three of them, and counts once.
+    pub fn counted_once(&self, by_surface: impl IntoIterator<Item = u64>) -> u64 {
+        let counts = by_surface.into_iter();
+        let is_own_gateway = self.embedded_gateway.is_some() && self.gateway.is_none();
+        if is_own_gateway { counts.max().unwrap_or(0) } else { counts.fold(0, u64::saturating_add) }
+    }
+
+    /// That of the embedded gateway.
+    pub fn own_enrollment(&self) -> Option<&GatewayEnrollment> {
+        self.embedded_gateway.as_ref()?.enrollment.as_ref()
     }
 
     pub fn has_surface(&self) -> bool {
@@ -120,6 +134,8 @@ pub struct NodeEnrollment {
     pub state_dir: PathBuf,
     pub token: Option<SecretSource>,
     pub labels: Vec<(String, String)>,
+    /// `service.specifier`: the node's name, if its token is for a group.
+    pub specifier: Option<String>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -238,6 +254,9 @@ pub struct EmbeddedGateway {
     pub api_keys: Vec<ApiKey>,
     pub grants: Vec<Arc<Grant>>,
     pub enrollment: Option<GatewayEnrollment>,
+    pub operators: Vec<Selector>,
+    /// `None` lets everyone call everyone.
+    pub access: Option<Arc<AccessRules>>,
 }
 
 #[derive(Debug, Clone, PartialEq)]

@@ -424,6 +424,22 @@ pub struct EmbeddedGateway {
     pub grants: Vec<Grant>,
     /// Run a CA for nodes that join by token. It needs listen, and replaces tls.
     pub enrollment: Option<GatewayEnrollment>,
+    /// Selectors for the clients that may use token, tag and revoke from their own hosts. Default: nobody.
+    pub operators: Vec<String>,
+    /// Who may call whom. What no rule allows is refused. Default: everyone may call everyone.
+    pub access: Option<Vec<AccessRule>>,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(extend("x-strict" = true))]
+pub struct AccessRule {
+    /// A selector for the callers, by identities and tags. Required.
+    pub from: String,
+    /// A selector for those whom they may call. Required.
+    pub to: String,
+    /// Tags that both must have, each with one value.
+    pub same: Option<Vec<String>>,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]

@@ -10,8 +10,7 @@ use crate::identity::sha256;
 
 /// The SHA-256 of the CA's certificate in hexadecimal, or `None` outside any fleet. It reads a file.
 pub fn fleet_digest(config: &Config) -> Result<Option<String>, String> {
-    let own_gateway = config.embedded_gateway.as_ref().and_then(|own| own.enrollment.as_ref());
-    let certificate = match (&config.gateway, own_gateway) {
+    let certificate = match (&config.gateway, config.own_enrollment()) {
         (Some(gateway), _) => {
             let Some(enrollment) = &gateway.enrollment else { return Ok(None) };
             let credentials = Folder(enrollment.state_dir.clone()).read()?;

@@ -45,7 +45,7 @@ pub fn cannot(act: &str, path: &Path) -> impl Fn(io::Error) -> FileError {
 
 pub fn newer_format(path: &Path, found: i64, known: i64) -> FileError {
     FileError::lasting(format!(
-        "{} is in format {found}, and this proxy-sidecar reads only format {known}; run the version that wrote it",
+        "{} is in format {found}, and this proxy-sidecar reads none after format {known}; run the version that wrote it",
         path.display()
     ))
 }

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
@@ -11,11 +12,11 @@ use tokio_rustls::TlsAcceptor;
 use tonic::Status;
 use tonic::body::Body;
 
-use super::directory::NodeStatus;
-use super::registrar::{Pass, Registrar, Terms};
+use super::directory::{Change, Changed};
+use super::registrar::{Entry, IsConnected, Pass, Registrar, Terms, operator};
 use crate::config::{EmbeddedGateway, ServerTls};
 use crate::identity::{Chain, ClientCa, Facts, KeyDigest, KeyedChain, Keys, acceptor};
-use crate::policy::{SpiffeRule, is_identity, spiffe_identities};
+use crate::policy::{SpiffeRule, Tags, is_identity, spiffe_identities};
 
 /// The other end of an accepted connection.
 #[derive(Debug, Clone)]
@@ -95,15 +96,30 @@ impl Admission {
     pub fn proves_enrolled_key(&self) -> bool {
         matches!(**self.proof.load(), Proof::EnrolledKey(..))
     }
+
+    /// For the status page.
+    pub fn credential(&self) -> &'static str {
+        match **self.proof.load() {
+            Proof::None => "none",
+            Proof::ApiKey(_) => "API key",
+            Proof::CommonName(..) => "certificate",
+            Proof::Svid(..) => "SPIFFE ID",
+            Proof::EnrolledKey(..) => "enrolled key",
+        }
+    }
 }
 
 impl Gatekeeper {
     /// Reads every file that `settings` name, and so blocks. It shares what `previous` has learnt, and changes nothing
     /// in it. With enrollment it makes the state folder, and keeps other gateways out of it.
-    pub fn new(settings: &Arc<EmbeddedGateway>, previous: Option<&Self>) -> Result<Self, String> {
+    pub fn new(
+        settings: &Arc<EmbeddedGateway>,
+        previous: Option<&Self>,
+        is_connected: IsConnected,
+    ) -> Result<Self, String> {
         let keys = Keys::new(&settings.api_keys, previous.map(|previous| &previous.keys))?;
         if let Some((enrollment, listen)) = settings.enrollment.as_ref().zip(settings.listen.as_ref()) {
-            let registrar = Registrar::open(&enrollment.state_dir, previous.and_then(Self::registrar))
+            let registrar = Registrar::open(&enrollment.state_dir, previous.and_then(Self::registrar), is_connected)
                 .map_err(|error| format!("embedded_gateway.enrollment.state_dir: {error}"))?;
             let client_ca = ClientCa::ignoring_dates(registrar.roots())?;
             let acceptor = acceptor(&registrar.certify_gateway(enrollment, listen)?, Some(&client_ca))?;
@@ -197,7 +213,7 @@ impl Gatekeeper {
         }
     }
 
-    /// Resolves when `still_admits` may have a new answer. It is meant for one caller, in a loop.
+    /// Resolves when `still_admits` or `tags_of` may have a new answer. It is meant for one caller, in a loop.
     pub async fn changed(&self) {
         match self.registrar() {
             Some(registrar) => registrar.changed().await,
@@ -229,13 +245,35 @@ impl Gatekeeper {
         answer.unwrap_or_else(|| Status::unimplemented("this gateway has no such method").into_http())
     }
 
-    /// The first nodes, in brief, for the status page.
-    pub fn nodes(&self) -> Vec<NodeStatus> {
-        self.registrar().map(|registrar| registrar.first_nodes()).unwrap_or_default()
+    /// Tags go with an enrolled key. A client that only claims a node's name has none.
+    pub fn tags_of(&self, admission: Option<&Admission>) -> Arc<Tags> {
+        let enrolled = admission.filter(|admission| admission.proves_enrolled_key());
+        enrolled.and_then(|admission| self.enrolled_tags(&admission.topic)).unwrap_or_default()
     }
 
-    pub fn node_count(&self) -> usize {
-        self.registrar().map_or(0, |registrar| registrar.node_count())
+    /// `None` for an identity that is not enrolled.
+    pub fn enrolled_tags(&self, identity: &str) -> Option<Arc<Tags>> {
+        self.registrar()?.tags(identity)
+    }
+
+    /// Shows `visit` a few of the nodes that follow an identity. Returns where to go on, unless that was the end.
+    pub fn visit_nodes(&self, after: &str, visit: impl FnMut(Entry) -> ControlFlow<()>) -> Option<String> {
+        self.registrar()?.visit(after, visit)
+    }
+
+    /// The caller has checked that `operator` is one.
+    pub async fn administer(
+        &self,
+        settings: &EmbeddedGateway,
+        change: Change,
+        operator: &str,
+    ) -> Result<Changed, String> {
+        let (Some(registrar), Some(enrollment), Some(listen)) =
+            (self.registrar(), &settings.enrollment, &settings.listen)
+        else {
+            return Err("the gateway has no embedded_gateway.enrollment, and so no nodes or tokens".to_owned());
+        };
+        registrar.administer(change, operator.to_owned(), operator::advertised(enrollment, listen)).await
     }
 
     pub(super) fn registrar(&self) -> Option<&Arc<Registrar>> {

@@ -1,4 +1,5 @@
-//! Who gets into the embedded gateway, and enrollment: a one-time token becomes a certificate that renews itself.
+//! Who gets into the embedded gateway, enrollment, by which a token becomes a certificate that renews itself, and the
+//! directory of the nodes.
 
 mod connector;
 mod digest;
@@ -16,8 +17,11 @@ mod token;
 
 pub use connector::Connector;
 pub use digest::fleet_digest;
-pub use directory::{Directory, Listing, NodeState, NodeStatus, Question};
+pub use directory::{Affected, Change, Changed, Directory, Listing, MAX_CHANGE_BYTES, NodeState, NodeStatus, Question};
+#[allow(unused_imports)]
+pub use files::{create_folder, replace as replace_file};
 pub use gatekeeper::{Admission, Gatekeeper, Peer};
+pub use names::group_stem;
 pub use node::Node;
-pub use registrar::operator;
+pub use registrar::{Entry, operator};
 pub use report::{NodeReport, Reporter};

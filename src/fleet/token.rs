@@ -13,6 +13,7 @@ use crate::policy::{GatewayAddress, MOST_GATEWAY_ADDRESSES};
 
 /// It is signed too, so that a token's signature can never pass for a certificate's.
 const PREFIX: &str = "pst1_";
+const OTHER_NAME: &str = "choose another with service.specifier or `join --specifier`";
 
 /// A token that was signed by the CA which it names. It has no `Debug`, since its text is a secret.
 pub struct Token {
@@ -37,8 +38,19 @@ pub enum Flaw {
     Used(UnixMs),
     #[error("the enrollment token expired at {}; {NEW_TOKEN}", rfc3339(*.0))]
     Expired(UnixMs),
-    #[error("the enrollment token was withdrawn when its identity was revoked; {NEW_TOKEN}")]
+    #[error("the enrollment token was withdrawn when its nodes were revoked; {NEW_TOKEN}")]
     Withdrawn,
+    #[error("{0} is taken, and a group's token takes over no name; {OTHER_NAME}, or get a token for that identity")]
+    NameTaken(String),
+    #[error(
+        "{0:?} cannot be the last part of an identity in a group: use up to 128 ASCII letters, digits and . _ -, with a \
+         letter or a digit first; {OTHER_NAME}"
+    )]
+    BadName(String),
+    #[error(
+        "the enrollment token is for a group, and this node has chosen no name; upgrade it, or get a token for it alone"
+    )]
+    NoName,
 }
 
 impl Token {

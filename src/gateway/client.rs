@@ -1,14 +1,15 @@
 //! A client that has been admitted.
 
-#[cfg(test)]
-use std::sync::Arc;
-use std::sync::Mutex;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex};
+use std::time::SystemTime;
 
 use bytes::Bytes;
 use tokio_util::sync::CancellationToken;
 
 use super::upward::Successor;
 use crate::fleet::Admission;
+use crate::limits::Slots;
 
 #[derive(Default)]
 pub struct Client {
@@ -26,6 +27,11 @@ pub struct Client {
     pub admission: Option<Admission>,
     /// The connection that the session moves to when the client ends its stream.
     pub successor: Mutex<Option<Box<Successor>>>,
+    /// Where the session began.
+    pub address: Option<SocketAddr>,
+    pub since: Option<SystemTime>,
+    /// Those to the directory that have not been answered.
+    pub questions: Arc<Slots>,
     /// The encoded headers of its direct requests.
     pub stamps: Bytes,
     /// Nothing more of it is read.

@@ -13,7 +13,7 @@ use crate::failure::Failure;
 use crate::limits::lock;
 use crate::wire::field::health;
 use crate::wire::queues::{Pause, Queues};
-use crate::wire::{Direction, Frame, HEALTH, Kind, MAX_ID, Malformed, WITHDRAWAL, request_id_field};
+use crate::wire::{DIRECTORY, Direction, Frame, HEALTH, Kind, MAX_ID, Malformed, WITHDRAWAL, request_id_field};
 
 /// What became of a frame.
 enum Outcome {
@@ -27,8 +27,15 @@ enum Outcome {
 
 impl Gateway {
     /// Routes one frame. Then waits, if its sender should be slowed.
-    pub(super) async fn route(&self, sender: &Arc<Client>, frame: Result<Frame, Malformed>) {
-        let Some(receiver) = self.dispatch(sender, frame) else { return };
+    pub(super) async fn route(self: &Arc<Self>, sender: &Arc<Client>, frame: Result<Frame, Malformed>) {
+        let receiver = match frame {
+            Ok(question) if question.kind == DIRECTORY => {
+                self.consult(sender, &question);
+                Some(sender.number)
+            }
+            frame => self.dispatch(sender, frame),
+        };
+        let Some(receiver) = receiver else { return };
         while let Some(pause) = self.pause(sender, receiver) {
             pause.wait().await;
         }

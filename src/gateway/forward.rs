@@ -7,6 +7,7 @@ use prost::Message;
 use tokio::time::Instant;
 
 use super::client::Client;
+use super::meter::Meter;
 use super::pins::{Joining, Use};
 use super::reading::Reading;
 use super::router::{Router, too_much_waits};
@@ -69,7 +70,8 @@ impl Transit<'_> {
         if self.router.queues.floods_with_notices(server.number, sender.party) {
             return Err(too_much_waits());
         }
-        let joining = Joining { purpose, caller: sender, id, server: &server, grant: grant.clone() };
+        let meter = Meter::new(frame, self.now);
+        let joining = Joining { purpose, caller: sender, id, server: &server, grant: grant.clone(), meter };
         let (number, wire_id) = self.router.pin(joining, self.now)?;
 
         let write_own_fields = |out: &mut Vec<u8>| {
@@ -91,9 +93,11 @@ impl Transit<'_> {
             }
         };
         if let Err(failure) = self.queue(&server, stamped, Subject::Exchange { number, to_caller: false }) {
+            // It counts as a refusal, and not as routed.
             self.router.pins.remove(number);
             return Err(failure);
         }
+        self.router.count_opened(number);
         Ok(server.number)
     }
 
@@ -154,6 +158,7 @@ impl Transit<'_> {
     ) -> Result<Option<u64>, Failure> {
         let Some(pin) = self.router.pins.get_mut(number) else { return Ok(None) };
         pin.last_frame = self.now;
+        pin.meter.add(frame, from_server, reading.status);
         pin.has_credits |= from_server && reading.is_extended;
         let (receiver, id) = if from_server { (&pin.caller, &pin.caller_id) } else { (&pin.server, &pin.wire_id) };
         let receiver = receiver.clone();
@@ -167,13 +172,13 @@ impl Transit<'_> {
             self.router.pools.dial_failed(&receiver, self.sender, self.now);
         }
         if reading.is_last {
-            self.router.pins.remove(number);
+            self.router.unpin(number, None, self.now);
         }
         Ok(Some(receiver.number))
     }
 
     pub fn resolve(&self, target: &str) -> Result<Arc<Client>, Failure> {
-        self.router.resolve(target, self.sender, |topic| self.settings.gatekeeper.is_healthy(topic), self.now)
+        self.router.resolve(target, self.sender, &self.settings.gatekeeper, self.now)
     }
 
     pub fn queue(&mut self, receiver: &Client, frame: Frame, subject: Subject) -> Result<(), Failure> {

@@ -37,7 +37,7 @@ pub fn ack(client: &Client, init: &pb::InitConnection, resumed: bool) -> Frame {
             paces: true,
             marks_opens: true,
             moves: true,
-            directory: false,
+            directory: true,
             topic: client.topic.clone(),
         }),
     };

@@ -3,6 +3,7 @@
 use super::forward::Transit;
 use super::router::too_much_waits;
 use super::stamps;
+use crate::failure::FailureKind;
 use crate::wire::queues::{Parcel, Subject};
 use crate::wire::{Direction, Flaw, Frame, Kind, pb, topic};
 
@@ -39,7 +40,8 @@ impl Transit<'_> {
         }
         let subject = Subject::Messages { sender: sender.number };
         if let Some(prefix) = fan_out(&message.target_topic) {
-            let receivers: Vec<_> = self.router.holders_under(&prefix).map(|receiver| receiver.number).collect();
+            let allowed = self.router.holders_under(&prefix).filter(|one| self.router.access.allows(sender, one));
+            let receivers: Vec<_> = allowed.map(|receiver| receiver.number).collect();
             let shared = self.router.queues.share(incoming);
             for receiver in receivers {
                 let parcel = Parcel { frame: shared.clone(), subject, is_shared: true };
@@ -47,8 +49,10 @@ impl Transit<'_> {
             }
             return Ok(None);
         }
-        let receiver = self.resolve(&message.target_topic);
-        let receiver = receiver.map_err(|failure| Frame::error("ERR_TARGET_UNAVAILABLE", failure.reason, ""))?;
+        let receiver = self.resolve(&message.target_topic).map_err(|failure| match failure.kind {
+            FailureKind::AclDenied => Frame::error("ERR_PERMISSION_DENIED", failure.reason, ""),
+            _ => Frame::error("ERR_TARGET_UNAVAILABLE", failure.reason, ""),
+        })?;
         self.router.queues.push(receiver.number, sender.party, Parcel::new(incoming, subject), self.now);
         Ok(Some(receiver.number))
     }

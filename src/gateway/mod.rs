@@ -2,14 +2,18 @@
 //!
 //! It checks each frame and who sent it, keeps each sender's order, and drops nothing without failing its exchange.
 
+mod access;
 mod client;
+mod directory;
 mod dispatch;
 mod forward;
 mod greeting;
 mod handshake;
 mod health;
 mod messages;
+mod meter;
 mod moving;
+mod overview;
 mod pins;
 mod pools;
 mod quic;
@@ -20,6 +24,7 @@ mod server;
 mod session;
 mod settings;
 mod stamps;
+mod turns;
 mod upward;
 mod wire_ids;
 
@@ -32,6 +37,7 @@ use tonic::Status;
 use self::client::Client;
 use self::router::Router;
 pub use self::settings::Settings;
+use self::turns::Turns;
 use crate::config::Config;
 use crate::failure::FailureKind;
 use crate::fleet::Gatekeeper;
@@ -56,6 +62,7 @@ pub struct Gateway {
     pub exchanges: Arc<Slots>,
     /// Sessions whose last frames have not left yet.
     streams: Arc<Slots>,
+    turns: Turns,
     watcher: Mutex<Option<AbortOnDropHandle<()>>>,
 }
 
@@ -64,13 +71,14 @@ impl Gateway {
         let exchanges = Arc::<Slots>::default();
         Arc::new(Self {
             settings: ArcSwapOption::empty(),
-            router: Mutex::new(Router::new(&budget, exchanges.clone())),
+            router: Mutex::new(Router::new(&budget, exchanges.clone(), observer.clone())),
             server: Server::new(&budget, STREAM_WINDOW),
             quic_windows: WindowPool::new(&budget),
             quic_overtaking: Streams::overtaking_room(&budget),
             observer,
             exchanges,
             streams: Arc::default(),
+            turns: Turns::default(),
             watcher: Mutex::default(),
         })
     }
@@ -83,10 +91,18 @@ impl Gateway {
         lock(&self.router).clients().len()
     }
 
+    pub fn requests_open(&self) -> usize {
+        lock(&self.router).pins.requests()
+    }
+
     /// Reads the keys and certificates that `config` names, and changes nothing yet.
-    pub fn prepare(&self, config: &Config) -> Result<Option<Arc<Settings>>, String> {
+    pub fn prepare(self: &Arc<Self>, config: &Config) -> Result<Option<Arc<Settings>>, String> {
         let Some(section) = &config.embedded_gateway else { return Ok(None) };
-        let gatekeeper = Gatekeeper::new(section, self.settings().as_ref().map(|old| &old.gatekeeper))?;
+        let gateway = Arc::downgrade(self);
+        let is_connected = Arc::new(move |identity: &str| {
+            gateway.upgrade().is_none_or(|gateway| lock(&gateway.router).clients().any(|one| one.topic == identity))
+        });
+        let gatekeeper = Gatekeeper::new(section, self.settings().as_ref().map(|old| &old.gatekeeper), is_connected)?;
         Ok(Some(Arc::new(Settings { config: section.clone(), tenant_id: config.tenant_id.clone(), gatekeeper })))
     }
 
@@ -98,13 +114,13 @@ impl Gateway {
             return self.dismiss_all("the gateway has been turned off");
         };
         lock(&self.router).end_revoked(&settings.config.grants);
-        self.expel_unwelcome(&settings);
+        self.review(&settings);
         let gateway = Arc::downgrade(self);
         let watcher = tokio::spawn(async move {
             loop {
                 settings.gatekeeper.changed().await;
                 if let Some(gateway) = gateway.upgrade() {
-                    gateway.expel_unwelcome(&settings);
+                    gateway.review(&settings);
                 }
             }
         });
@@ -115,10 +131,19 @@ impl Gateway {
         lock(&self.router).clients().cloned().collect()
     }
 
-    fn expel_unwelcome(&self, settings: &Settings) {
+    /// Ends the sessions and the work that are no longer allowed, after a change of credentials, rules or tags.
+    fn review(&self, settings: &Settings) {
         for client in self.clients() {
             self.expel_if_unwelcome(&client, settings);
         }
+        let mut router = lock(&self.router);
+        // A reload on another thread may have put other rules in force since `settings` were.
+        if let Some(current) = self.settings() {
+            router.review_access(current.config.access.clone(), &current.gatekeeper);
+        }
+        let at_fault = router.relieve();
+        drop(router);
+        self.report_slow(at_fault);
     }
 
     fn expel_if_unwelcome(&self, client: &Client, settings: &Settings) {

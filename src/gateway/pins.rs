@@ -8,6 +8,7 @@ use foldhash::HashMap;
 use tokio::time::Instant;
 
 use super::client::Client;
+use super::meter::Meter;
 use super::wire_ids::{self, WireIds};
 use crate::config::Grant;
 use crate::failure::{Failure, FailureKind};
@@ -15,7 +16,7 @@ use crate::limits::{Budget, Claim, Portion, Ranking, Slot, Slots};
 use crate::wire::{Frame, Kind};
 
 /// What a pin takes with its wire id and its places in the tables, besides the caller's id.
-const PIN_WEIGHT: usize = 448;
+const PIN_WEIGHT: usize = 496;
 /// When there is no room, the requests that have been quiet for this long go first.
 const STALE_AFTER: Duration = Duration::from_secs(60);
 /// One caller's pins are searched for those no more often than this.
@@ -52,6 +53,7 @@ pub struct Joining<'a> {
     pub id: &'a str,
     pub server: &'a Arc<Client>,
     pub grant: Option<Arc<Grant>>,
+    pub meter: Meter,
 }
 
 /// One request or tunnel.
@@ -67,6 +69,7 @@ pub struct Pin {
     pub has_credits: bool,
     /// Body bytes that have left and that their sender has not been told of: the caller's, then the server's.
     pub unreported: [usize; 2],
+    pub meter: Meter,
     _slot: Option<Slot>,
 }
 
@@ -90,6 +93,7 @@ pub struct Pins {
     claim: Claim,
     wire_ids: WireIds,
     last_number: u64,
+    requests: usize,
     running: Arc<Slots>,
 }
 
@@ -107,8 +111,13 @@ impl Pins {
             portion,
             wire_ids: WireIds::default(),
             last_number: 0,
+            requests: 0,
             running,
         }
+    }
+
+    pub fn requests(&self) -> usize {
+        self.requests
     }
 
     pub fn get_mut(&mut self, number: u64) -> Option<&mut Pin> {
@@ -131,7 +140,7 @@ impl Pins {
 
     /// Returns the pin's number and its wire id. The caller's id must not be in use.
     pub fn insert(&mut self, joining: Joining, now: Instant) -> (u64, Arc<str>) {
-        let Joining { purpose, caller, id, server, grant } = joining;
+        let Joining { purpose, caller, id, server, grant, meter } = joining;
         self.last_number += 1;
         let number = self.last_number;
         let pin = Pin {
@@ -144,9 +153,11 @@ impl Pins {
             last_frame: now,
             has_credits: false,
             unreported: [0; 2],
+            meter,
             _slot: self.running.take(usize::MAX),
         };
         self.opened.entry(caller.number).or_default()[purpose as usize].insert(pin.caller_id.clone(), number);
+        self.requests += usize::from(purpose == Use::Request);
         self.served.insert((server.number, number));
         self.owned.insert((caller.party, number));
         let weight = PIN_WEIGHT + id.len();
@@ -165,6 +176,7 @@ impl Pins {
         if let Some(opened) = self.opened.get_mut(&pin.caller.number) {
             opened[pin.purpose as usize].remove(&pin.caller_id);
         }
+        self.requests -= usize::from(pin.purpose == Use::Request);
         self.served.remove(&(pin.server.number, number));
         self.owned.remove(&(party, number));
         let weight = PIN_WEIGHT + pin.caller_id.len();
@@ -210,7 +222,7 @@ impl Pins {
         paired_with(&self.owned, party).filter(|number| self.pins.get(number).is_some_and(is_stale)).collect()
     }
 
-    /// It looks at every pin, so it is only for a reload.
+    /// It looks at every pin, so it is only for a change of rules.
     pub fn select(&self, wanted: impl Fn(&Pin) -> bool) -> Vec<u64> {
         self.pins.iter().filter(|(_, pin)| wanted(pin)).map(|(number, _)| *number).collect()
     }
@@ -235,7 +247,8 @@ mod tests {
             count += 1;
             let purpose = if count == 7 { Use::Request } else { Use::Tunnel };
             let id = &count.to_string();
-            pins.insert(Joining { purpose, caller: &greedy, id, server: &server, grant: None }, start);
+            let meter = Meter::new(&Frame::new(Kind::TunnelOpen, &()), start);
+            pins.insert(Joining { purpose, caller: &greedy, id, server: &server, grant: None, meter }, start);
         }
         let mut making_way = |caller, now| pins.making_way_for(caller, now).map(|(numbers, _)| numbers);
         assert_eq!(making_way(&greedy, start), None);

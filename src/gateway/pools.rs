@@ -1,6 +1,6 @@
 //! The instances that each wildcard covers, and which of them gets the next call.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,6 +8,7 @@ use foldhash::HashMap;
 use tokio::time::Instant;
 
 use super::client::Client;
+use crate::policy::Audience;
 use crate::wire::topic;
 
 /// How long a caller's wildcards pass over an instance whose dial failed for it.
@@ -28,24 +29,50 @@ pub enum Standing {
 
 const STANDINGS: [Standing; 3] = [Standing::Well, Standing::Ill, Standing::Withdrawn];
 
+/// The instances of one wildcard that one audience has.
+#[derive(Default)]
+struct Pool {
+    /// One for each standing.
+    lists: [Vec<Arc<Client>>; STANDINGS.len()],
+    /// Where each instance is in its list.
+    places: HashMap<u64, usize>,
+}
+
 #[derive(Default)]
 pub struct Pools {
-    /// For each wildcard, one list for each standing.
-    pools: HashMap<String, [Vec<Arc<Client>>; STANDINGS.len()]>,
-    /// Where each instance is in its pool.
-    places: HashMap<u64, (Standing, usize)>,
+    /// By wildcard and audience, so that a pick costs the same however many instances its caller may not call.
+    pools: HashMap<String, BTreeMap<Audience, Pool>>,
+    instances: HashMap<u64, Instance>,
     /// For each caller, oldest first. They count for nobody else: a caller can make a dial fail on purpose, and
     /// others may be using another backend of that instance.
     failures: HashMap<u64, VecDeque<(u64, Instant)>>,
 }
 
-impl Pools {
-    pub fn add(&mut self, instance: &Arc<Client>, standing: Standing) {
-        if let Some(name) = topic::pool(&instance.topic) {
-            let list = &mut self.pools.entry(name.into()).or_default()[standing as usize];
-            self.places.insert(instance.number, (standing, list.len()));
-            list.push(instance.clone());
+struct Instance {
+    standing: Standing,
+    audiences: Vec<Audience>,
+}
+
+impl Pool {
+    fn add(&mut self, instance: &Arc<Client>, standing: Standing) {
+        let list = &mut self.lists[standing as usize];
+        self.places.insert(instance.number, list.len());
+        list.push(instance.clone());
+    }
+
+    fn remove(&mut self, instance: &Client, standing: Standing) {
+        let Some(index) = self.places.remove(&instance.number) else { return };
+        let list = &mut self.lists[standing as usize];
+        list.swap_remove(index);
+        if let Some(moved) = list.get(index) {
+            self.places.insert(moved.number, index);
         }
+    }
+}
+
+impl Pools {
+    pub fn add(&mut self, client: &Arc<Client>, audiences: &[Audience]) {
+        self.put_in(client, Instance { standing: Standing::Well, audiences: audiences.to_vec() });
     }
 
     /// Forgets a client, as an instance and as a caller.
@@ -54,26 +81,47 @@ impl Pools {
         self.take_out(client);
     }
 
-    pub fn set_standing(&mut self, instance: &Arc<Client>, standing: Standing) {
-        if self.places.get(&instance.number).is_some_and(|(old, _)| *old != Standing::Withdrawn) {
-            self.take_out(instance);
-            self.add(instance, standing);
+    pub fn set_standing(&mut self, client: &Arc<Client>, standing: Standing) {
+        if self.instances.get(&client.number).is_some_and(|old| old.standing != Standing::Withdrawn)
+            && let Some(old) = self.take_out(client)
+        {
+            self.put_in(client, Instance { standing, ..old });
         }
     }
 
-    fn take_out(&mut self, instance: &Client) -> Option<()> {
-        let (standing, index) = self.places.remove(&instance.number)?;
-        let name = topic::pool(&instance.topic)?;
-        let pool = self.pools.get_mut(name)?;
-        let list = &mut pool[standing as usize];
-        list.swap_remove(index);
-        if let Some(moved) = list.get(index) {
-            self.places.insert(moved.number, (standing, index));
+    pub fn set_audiences(&mut self, client: &Arc<Client>, audiences: &[Audience]) {
+        if self.instances.get(&client.number).is_some_and(|old| old.audiences != audiences)
+            && let Some(old) = self.take_out(client)
+        {
+            self.put_in(client, Instance { audiences: audiences.to_vec(), ..old });
         }
-        if pool.iter().all(Vec::is_empty) {
+    }
+
+    fn put_in(&mut self, client: &Arc<Client>, instance: Instance) {
+        let Some(name) = topic::pool(&client.topic) else { return };
+        for audience in &instance.audiences {
+            let pools = self.pools.entry(name.into()).or_default();
+            pools.entry(audience.clone()).or_default().add(client, instance.standing);
+        }
+        self.instances.insert(client.number, instance);
+    }
+
+    fn take_out(&mut self, client: &Client) -> Option<Instance> {
+        let instance = self.instances.remove(&client.number)?;
+        let name = topic::pool(&client.topic)?;
+        let Some(pools) = self.pools.get_mut(name) else { return Some(instance) };
+        for audience in &instance.audiences {
+            if let Some(pool) = pools.get_mut(audience) {
+                pool.remove(client, instance.standing);
+                if pool.places.is_empty() {
+                    pools.remove(audience);
+                }
+            }
+        }
+        if pools.is_empty() {
             self.pools.remove(name);
         }
-        Some(())
+        Some(instance)
     }
 
     pub fn dial_failed(&mut self, caller: &Client, instance: &Client, now: Instant) {
@@ -85,30 +133,35 @@ impl Pools {
         failures.push_back((instance.number, now));
     }
 
-    /// One of the best instances, at random. Any instance is better than none.
+    /// One of the best instances of those audiences, at random. Any instance is better than none.
     pub fn pick(
         &self,
         wildcard: &str,
         caller: &Client,
+        audiences: &[Audience],
         is_healthy: impl Fn(&str) -> bool,
         now: Instant,
     ) -> Option<&Arc<Client>> {
-        let pool = self.pools.get(wildcard)?;
-        if pool.iter().map(Vec::len).sum::<usize>() == 1 {
-            return pool.iter().flatten().next();
+        let by_audience = self.pools.get(wildcard)?;
+        if let [audience] = audiences
+            && let Some(pool) = by_audience.get(audience).filter(|pool| pool.places.len() == 1)
+        {
+            return pool.lists.iter().flatten().next();
         }
+        let pools = audiences.iter().filter_map(|audience| by_audience.get(audience));
         let failures = self.failures.get(&caller.number);
         let failed_at = |instance: &Client| {
             let (_, at) = failures?.iter().find(|(failed, _)| *failed == instance.number)?;
             Some(*at).filter(|at| now < *at + PASSED_OVER)
         };
-        let first_try = fastrand::choice(&pool[Standing::Well as usize]);
+        let first_try = choose(pools.clone().map(|pool| &pool.lists[Standing::Well as usize]));
         if let Some(instance) =
             first_try.filter(|instance| failed_at(instance).is_none() && is_healthy(&instance.topic))
         {
             return Some(instance);
         }
-        let candidates = STANDINGS.into_iter().zip(pool).flat_map(|(standing, list)| {
+        let lists = pools.flat_map(|pool| STANDINGS.into_iter().zip(&pool.lists));
+        let candidates = lists.flat_map(|(standing, list)| {
             let start = fastrand::usize(..list.len().max(1));
             list[start..].iter().chain(&list[..start]).take(SAMPLE).map(move |instance| (standing, instance))
         });
@@ -121,24 +174,41 @@ impl Pools {
     }
 }
 
+/// Any entry of any of the lists, each as likely as another.
+fn choose<'a>(lists: impl Iterator<Item = &'a Vec<Arc<Client>>> + Clone) -> Option<&'a Arc<Client>> {
+    let mut index = fastrand::choice(0..lists.clone().map(Vec::len).sum::<usize>())?;
+    for list in lists {
+        if index < list.len() {
+            return list.get(index);
+        }
+        index -= list.len();
+    }
+    None
+}
+
 #[cfg(test)]
 mod tests {
     use std::collections::BTreeSet;
 
     use super::*;
+    use crate::policy::Reach;
 
     fn pool(size: u64) -> (Pools, Vec<Arc<Client>>) {
         let instances: Vec<_> =
             (0..size).map(|number| Client::for_test(number, &format!("sv::app::{number}"))).collect();
         let mut pools = Pools::default();
         for instance in &instances {
-            pools.add(instance, Standing::Well);
+            pools.add(instance, &Reach::unrestricted().belongs_to);
         }
         (pools, instances)
     }
 
     fn picks(pools: &Pools, caller: &Client, now: Instant) -> BTreeSet<u64> {
-        (0..200).filter_map(|_| pools.pick("sv::app", caller, |_| true, now)).map(|instance| instance.number).collect()
+        let everyone = Reach::unrestricted().may_call;
+        (0..200)
+            .filter_map(|_| pools.pick("sv::app", caller, &everyone, |_| true, now))
+            .map(|instance| instance.number)
+            .collect()
     }
 
     #[test]
@@ -173,6 +243,6 @@ mod tests {
         for instance in &instances {
             pools.remove(instance);
         }
-        assert!(pools.pools.is_empty() && pools.places.is_empty());
+        assert!(pools.pools.is_empty() && pools.instances.is_empty());
     }
 }

@@ -12,6 +12,8 @@ pub struct Reading {
     pub from_server: Option<bool>,
     pub is_last: bool,
     pub dial_failed: bool,
+    /// Of a response head.
+    pub status: Option<u16>,
     /// It is a request's, and has our extension fields.
     pub is_extended: bool,
     /// What its sender is told if the exchange is unknown.
@@ -42,6 +44,7 @@ impl Reading {
             frame.field(response::ERROR).and_then(|field| field.content).map(pb::ProxyError::decode).transpose()?;
         Ok(Self {
             from_server: Some(true),
+            status: u16::try_from(frame.number(response::STATUS_CODE)).ok().filter(|_| error.is_none()),
             is_last: error.is_some() || frame.number(response::BODY_CHUNKED) == 0,
             dial_failed: error.is_some_and(|error| error.kind() == pb::proxy_error::Kind::DialFailed),
             is_extended: frame.field(response::ANSWER).is_some(),
@@ -57,6 +60,7 @@ impl Reading {
             from_server: Some(!chunk.is_request),
             is_last: chunk.fin && !chunk.is_request,
             dial_failed: false,
+            status: None,
             is_extended: chunk.control.is_some(),
             when_unknown: wants_answer.then_some(late),
         }

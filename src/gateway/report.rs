@@ -1,4 +1,4 @@
-//! What the gateway logs, counts and audits: its refusals. Work that it routes is recorded where it is served.
+//! What the gateway logs, counts and audits: its refusals. Work that it routes is only counted, by its meter.
 
 use std::time::Duration;
 

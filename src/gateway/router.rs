@@ -9,12 +9,16 @@ use foldhash::HashMap;
 use tokio::time::Instant;
 use tonic::Status;
 
+use super::access::{Access, denied};
 use super::client::Client;
 use super::pins::{Joining, Pin, Pins, Use};
-use super::pools::{Pools, Standing};
+use super::pools::Pools;
 use crate::config::Grant;
 use crate::failure::{Failure, FailureKind};
+use crate::fleet::Gatekeeper;
 use crate::limits::{Budget, Slots};
+use crate::observe::Observer;
+use crate::policy::AccessRules;
 use crate::wire::field::tunnel_data;
 use crate::wire::queues::{Loss, Parcel, Queues, Relief, Subject};
 use crate::wire::{Frame, Kind, PASSED, PASSED_STEP, ext, is_wrapped_open, topic};
@@ -22,11 +26,13 @@ use crate::wire::{Frame, Kind, PASSED, PASSED_STEP, ext, is_wrapped_open, topic}
 pub struct Router {
     clients: HashMap<u64, Arc<Client>>,
     holders: BTreeMap<String, Arc<Client>>,
+    pub access: Access,
     pub pools: Pools,
     pub pins: Pins,
     /// A client has one from its call's start until its last frames have left.
     pub queues: Queues,
     last_number: u64,
+    observer: Arc<Observer>,
 }
 
 pub fn too_much_waits() -> Failure {
@@ -42,14 +48,16 @@ fn is_paced(frame: &Frame) -> bool {
 }
 
 impl Router {
-    pub fn new(budget: &Arc<Budget>, exchanges: Arc<Slots>) -> Self {
+    pub fn new(budget: &Arc<Budget>, exchanges: Arc<Slots>, observer: Arc<Observer>) -> Self {
         Self {
             clients: HashMap::default(),
             holders: BTreeMap::new(),
+            access: Access::new(None),
             pools: Pools::default(),
             pins: Pins::new(budget, exchanges),
             queues: Queues::new(budget),
             last_number: 0,
+            observer,
         }
     }
 
@@ -75,10 +83,11 @@ impl Router {
         from.take_while(move |(topic, _)| topic.starts_with(prefix)).map(|(_, client)| client)
     }
 
-    pub fn add(&mut self, client: Arc<Client>) {
+    pub fn add(&mut self, client: Arc<Client>, gatekeeper: &Gatekeeper) {
+        self.access.add(&client, gatekeeper);
         if !client.guest {
             self.holders.insert(client.topic.clone(), client.clone());
-            self.pools.add(&client, Standing::Well);
+            self.pools.add(&client, &self.access.reach(&client).belongs_to);
         }
         self.clients.insert(client.number, client);
     }
@@ -91,6 +100,7 @@ impl Router {
         if !client.guest {
             self.holders.remove(&client.topic);
         }
+        self.access.remove(client);
         self.pools.remove(client);
         let request_ended = FailureKind::Unavailable.because(format!("peer session ended ({})", client.topic));
         // These words, as Aether has them, leave two of our sidecars free to resume the tunnel.
@@ -107,15 +117,27 @@ impl Router {
         &self,
         target: &str,
         caller: &Client,
-        is_healthy: impl Fn(&str) -> bool,
+        gatekeeper: &Gatekeeper,
         now: Instant,
     ) -> Result<Arc<Client>, Failure> {
         let offline = |why: String| FailureKind::Unavailable.because(why);
         if target.starts_with("sv::") && topic::pool(target).is_none() {
-            let instance = self.pools.pick(target, caller, is_healthy, now);
-            return instance.cloned().ok_or_else(|| offline(format!("no healthy {target} instances available")));
+            let audiences = &self.access.reach(caller).may_call;
+            return match self.pools.pick(target, caller, audiences, |topic| gatekeeper.is_healthy(topic), now) {
+                Some(instance) => Ok(instance.clone()),
+                None if self.access.shows_absence_under(target, caller) => {
+                    Err(offline(format!("no healthy {target} instances available")))
+                }
+                None => Err(denied(caller, target)),
+            };
         }
-        self.holder(target).cloned().ok_or_else(|| offline(format!("{target:?} is not connected")))
+        match self.holder(target) {
+            Some(holder) if self.access.allows(caller, holder) => Ok(holder.clone()),
+            None if self.access.shows_absence_of(target, caller, gatekeeper) => {
+                Err(offline(format!("{target:?} is not connected")))
+            }
+            _ => Err(denied(caller, target)),
+        }
     }
 
     /// Joins a caller to a server. Returns the pin's number and its wire id.
@@ -134,9 +156,20 @@ impl Router {
         Ok(self.pins.insert(joining, now))
     }
 
+    pub fn count_opened(&mut self, number: u64) {
+        if let Some(pin) = self.pins.get_mut(number) {
+            pin.meter.begin(&self.observer);
+        }
+    }
+
+    /// Ends a pin, and counts it.
+    pub fn unpin(&mut self, number: u64, failure: Option<&Failure>, now: Instant) -> Option<Pin> {
+        self.pins.remove(number).inspect(|pin| pin.meter.end(&self.observer, failure, now))
+    }
+
     /// Ends a pin, and tells both its parties why.
     pub fn fail(&mut self, number: u64, failure: &Failure) {
-        if let Some(pin) = self.pins.remove(number) {
+        if let Some(pin) = self.unpin(number, Some(failure), Instant::now()) {
             self.tell_caller(&pin, failure);
             let refusal = pin.purpose.refusal(&pin.wire_id, failure);
             self.notify(pin.server.number, pin.caller.party, refusal);
@@ -164,6 +197,22 @@ impl Router {
         };
         for number in self.pins.select(|pin| pin.grant.as_deref().is_some_and(|grant| !stands(grant))) {
             self.fail(number, &FailureKind::AclDenied.because("authority grant revoked"));
+        }
+    }
+
+    /// Applies the rules to every client with the tags that it has now, and ends the work that they do not allow.
+    pub fn review_access(&mut self, rules: Option<Arc<AccessRules>>, gatekeeper: &Gatekeeper) {
+        if rules.is_none() && self.access.rules().is_none() {
+            return;
+        }
+        self.access = Access::new(rules);
+        for client in self.clients.values() {
+            self.access.add(client, gatekeeper);
+            self.pools.set_audiences(client, &self.access.reach(client).belongs_to);
+        }
+        let failure = FailureKind::AclDenied.because("embedded_gateway.access no longer allows this call");
+        for number in self.pins.select(|pin| !self.access.allows(&pin.caller, &pin.server)) {
+            self.fail(number, &failure);
         }
     }
 
@@ -221,7 +270,7 @@ impl Router {
         };
         if loss.first.kind == Kind::HttpRequest || is_wrapped_open(&loss.first) {
             // The server has not heard of it.
-            if let Some(pin) = self.pins.remove(number) {
+            if let Some(pin) = self.unpin(number, Some(&failure), Instant::now()) {
                 self.tell_caller(&pin, &failure);
             }
         } else if self.pins.get_mut(number).is_some() {

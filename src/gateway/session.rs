@@ -1,7 +1,7 @@
 //! One client's stream, from its first message to its end.
 
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use futures_util::{StreamExt, stream};
 use tokio::time::timeout;
@@ -93,6 +93,7 @@ impl Gateway {
     async fn greet(&self, number: u64, upward: &mut Upward, over: &CancellationToken) -> Result<Arc<Client>, Status> {
         let init = handshake::read_init(upward.next().await?)?;
         let claim = handshake::claimed_topic(&init)?;
+        let address = if let Upward::Call(_, arrival) = upward { Some(arrival.peer.address) } else { None };
         let admission = match upward {
             Upward::Memory(_) => None,
             Upward::Call(messages, arrival) => Some(self.admit(messages, &arrival.peer, &claim, &init).await?),
@@ -111,6 +112,9 @@ impl Gateway {
             paced: init.abilities.is_some_and(|abilities| abilities.paced),
             stamps: stamps::direct(&topic),
             successor: Mutex::default(),
+            address,
+            since: Some(SystemTime::now()),
+            questions: Arc::default(),
             over: over.clone(),
             admission,
             topic,
@@ -177,7 +181,7 @@ impl Gateway {
         if !topic::workspace(&client.topic).is_empty() {
             router.queues.push_behind_all(client.number, Frame::new(CONFIG_SNAPSHOT, &()));
         }
-        router.add(client.clone());
+        router.add(client.clone(), &settings.gatekeeper);
         drop(router);
         if !client.guest {
             settings.gatekeeper.session_changed(&client.topic, true);
@@ -192,7 +196,7 @@ impl Gateway {
 
     /// Routes the client's frames until its stream ends, and no other waits to take that one's place.
     async fn read(
-        &self,
+        self: &Arc<Self>,
         client: &Arc<Client>,
         upward: &mut Upward,
         baton: &mut Baton<Result<Frame, Status>>,
@@ -204,7 +208,7 @@ impl Gateway {
         }
     }
 
-    async fn read_stream(&self, client: &Arc<Client>, upward: &mut Upward) -> Result<(), Status> {
+    async fn read_stream(self: &Arc<Self>, client: &Arc<Client>, upward: &mut Upward) -> Result<(), Status> {
         while let Some(frame) = upward.next().await? {
             if frame.as_ref().is_ok_and(|frame| frame.kind == Kind::Handshake) {
                 return Err(Status::invalid_argument("InitConnection already sent"));

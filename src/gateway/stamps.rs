@@ -54,7 +54,7 @@ fn put_actor(out: &mut Vec<u8>, caller: &str) {
     put_stamp(out, Stamp::ActorType, topic::principal_type(caller));
 }
 
-/// The encoded headers of a direct request. This gateway has no access rules, so it vouches for no access level.
+/// The encoded headers of a direct request. This gateway has no access levels, so it vouches for none.
 pub fn direct(caller: &str) -> Bytes {
     let mut out = Vec::new();
     put_actor(&mut out, caller);

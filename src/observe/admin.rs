@@ -21,6 +21,7 @@ use tokio::time::timeout;
 
 use super::escape::printable;
 use super::observer::Observer;
+use super::status::StatusQuery;
 use crate::config::Config;
 use crate::policy::REBOUND;
 use crate::policy::address::is_every_interface;
@@ -91,10 +92,7 @@ async fn answer(observer: &Arc<Observer>, head: &Parts, local: SocketAddr) -> Re
             missing => reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("not ready: {}\n", printable(&missing))),
         },
         "/metrics" => report(observer, "text/plain; version=0.0.4; charset=utf-8", Observer::metrics_text).await,
-        "/status" => match most_rows(head.uri.query().unwrap_or_default()) {
-            Some(rows) => report(observer, "application/json", move |observer| Ok(observer.status_text(rows))).await,
-            None => reply(StatusCode::BAD_REQUEST, TEXT, "rows takes a whole number, as in /status?rows=100\n"),
-        },
+        "/status" => status(observer, head.uri.query().unwrap_or_default().to_owned()).await,
         _ => reply(StatusCode::NOT_FOUND, TEXT, "not found; try /, /healthz, /readyz, /metrics or /status\n"),
     }
 }
@@ -108,8 +106,13 @@ fn is_rebound(config: &Config, head: &Parts, local: SocketAddr) -> bool {
     hosts.any(|host| config.local_names.is_rebound(&host, local.port()))
 }
 
-fn most_rows(query: &str) -> Option<usize> {
-    query.split('&').find_map(|pair| pair.strip_prefix("rows=")).map_or(Some(usize::MAX), |rows| rows.parse().ok())
+/// The query is read in the report's turn and on its thread, since a selector's patterns can be slow to compile.
+async fn status(observer: &Arc<Observer>, query: String) -> Response<Full<Bytes>> {
+    match observer.reports.in_turn(move || StatusQuery::parse(&query)).await {
+        Ok(Ok(query)) => report(observer, "application/json", move |observer| Ok(observer.status_text(&query))).await,
+        Ok(Err(flaw)) => reply(StatusCode::BAD_REQUEST, TEXT, printable(&flaw) + "\n"),
+        Err(reason) => reply(StatusCode::INTERNAL_SERVER_ERROR, TEXT, reason + "\n"),
+    }
 }
 
 async fn report(
@@ -142,7 +145,7 @@ mod tests {
     use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
     use super::super::testing::{DENIED, admin_port, link_up, observer, request};
-    use super::super::{HttpEvent, LinkState, Nodes};
+    use super::super::{HttpEvent, LinkState, Overview};
     use super::*;
 
     /// The status, head and body of the answer to a request line.
@@ -178,9 +181,9 @@ mod tests {
     async fn the_status_shows_the_setup_and_no_secret() {
         let observer = observer();
         observer.set_link(link_up());
-        observer.nodes_with(Box::new(|| Nodes {
-            listed: vec![json!({"identity": "sv::db::1", "state": "online"})],
-            count: 1,
+        observer.overview_with(Box::new(|_| Overview {
+            nodes: vec![serde_json::value::to_raw_value(&json!({"identity": "sv::db::1", "state": "online"})).unwrap()],
+            ..Overview::default()
         }));
         observer.http(&HttpEvent { failure: Some(DENIED), ..request() });
         let (_, _, body) = ask(&observer, "GET /status").await;

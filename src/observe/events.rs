@@ -105,6 +105,8 @@ pub struct Levels {
     /// `None` without an executor.
     pub jobs_running: Option<usize>,
     pub gateway_sessions: usize,
+    /// How many are in each state. Empty unless the process enrolls nodes.
+    pub nodes: Vec<(&'static str, usize)>,
     pub frames_resent: u64,
     pub tunnels_resumed: u64,
     pub certificate_expiry: Option<std::time::SystemTime>,

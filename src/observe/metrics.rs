@@ -56,9 +56,14 @@ impl Metrics {
         }
     }
 
-    pub fn tunnels_open(&self) -> u64 {
+    /// For each surface.
+    pub fn tunnels_open(&self) -> impl Iterator<Item = u64> {
         let families = self.tunnels_open.collect();
-        families.iter().flat_map(MetricFamily::get_metric).map(|metric| metric.get_gauge().get_value() as u64).sum()
+        Surface::ALL.into_iter().map(move |surface| {
+            let series = families.iter().flat_map(MetricFamily::get_metric);
+            let own = series.filter(|metric| metric.get_label().iter().any(|label| label.value() == surface.name()));
+            own.map(|metric| metric.get_gauge().get_value() as u64).sum()
+        })
     }
 
     pub fn job_ended(&self, state: &'static str) {
@@ -167,14 +172,23 @@ fn readings(snapshot: &Snapshot) -> Vec<MetricFamily> {
         ("process_max_fds", "The limit on open file descriptors.", process::max_descriptors()),
     ];
     let version = sample(&[("version", VERSION)], MetricType::GAUGE, 1.0);
-    let mut families =
-        vec![family("build_info", "The running version.", MetricType::GAUGE, vec![version]), health(snapshot)];
+    let mut families = vec![
+        family("build_info", "The running version.", MetricType::GAUGE, vec![version]),
+        health(snapshot),
+        nodes(snapshot),
+    ];
     for (name, help, value) in readings {
         // As Prometheus has it, a name that ends in `_total` is a counter's.
         let kind = if name.ends_with("_total") { MetricType::COUNTER } else { MetricType::GAUGE };
         families.extend(value.map(|value| family(name, help, kind, vec![sample(&[], kind, value)])));
     }
     families
+}
+
+fn nodes(snapshot: &Snapshot) -> MetricFamily {
+    let states = snapshot.levels.nodes.iter();
+    let samples = states.map(|(state, count)| sample(&[("state", state)], MetricType::GAUGE, *count as f64));
+    family("nodes", "Enrolled nodes.", MetricType::GAUGE, samples.collect())
 }
 
 fn health(snapshot: &Snapshot) -> MetricFamily {

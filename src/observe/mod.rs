@@ -31,4 +31,4 @@ pub use orders::{OrderEvent, OrderNote, OrderStage};
 pub use record::timestamp;
 #[cfg(fuzzing)]
 pub use record::trace_id;
-pub use status::Nodes;
+pub use status::{Overview, StatusQuery};

@@ -16,9 +16,9 @@ use super::refusals::Refusals;
 use super::reports::Reports;
 use super::snapshot::Snapshot;
 use super::state::State;
-use super::status::{Nodes, Status};
+use super::status::{Overview, Status, StatusQuery};
 use super::traffic::Traffic;
-use super::{Cause, HttpEvent, Levels, LinkState, Surface, TunnelEvent, TunnelStage};
+use super::{Cause, HttpEvent, Levels, LinkState, Parties, Surface, TunnelEvent, TunnelStage};
 use crate::background;
 use crate::config::Config;
 use crate::limits::{Capacity, Lobby, lock};
@@ -27,6 +27,7 @@ use crate::limits::{Capacity, Lobby, lock};
 const MAX_ADMIN_CONNECTIONS: usize = 64;
 
 type Source<T> = Box<dyn Fn() -> T + Send + Sync>;
+type OverviewSource = Box<dyn Fn(&StatusQuery) -> Overview + Send + Sync>;
 
 pub struct Observer {
     pub(super) config: Arc<ArcSwap<Config>>,
@@ -39,7 +40,7 @@ pub struct Observer {
     pub(super) admin_lobby: Arc<Lobby>,
     state: Mutex<State>,
     levels: ArcSwap<Source<Levels>>,
-    nodes: ArcSwap<Source<Nodes>>,
+    overview: ArcSwap<OverviewSource>,
 }
 
 impl Observer {
@@ -55,15 +56,14 @@ impl Observer {
             admin_lobby: Lobby::new(Capacity { seats: MAX_ADMIN_CONNECTIONS, bytes: usize::MAX }),
             state: Mutex::default(),
             levels: ArcSwap::from_pointee(Box::new(Levels::default)),
-            nodes: ArcSwap::from_pointee(Box::new(Nodes::default)),
+            overview: ArcSwap::from_pointee(Box::new(|_| Overview::default())),
         })
     }
 
     pub fn http(&self, event: &HttpEvent) {
-        self.traffic.http(event);
+        self.count_http(event);
         self.audit.http(event);
-        if let Some(cause) = event.failure.filter(Cause::is_refusal) {
-            self.traffic.failure(event.parties.surface, event.parties.backend, cause.kind);
+        if event.failure.is_some_and(|cause| cause.is_refusal()) {
             self.refusals.add("request failed", &Record::http(event));
         } else if tracing::enabled!(Level::DEBUG) {
             log_record!(debug, &Record::http(event), "request ended");
@@ -71,16 +71,14 @@ impl Observer {
     }
 
     pub fn tunnel(&self, event: &TunnelEvent) {
-        self.metrics.tunnel(event);
-        self.traffic.tunnel(event);
+        self.count_tunnel(event);
         self.audit.tunnel(event);
         let (what, failure) = match event.stage {
             TunnelStage::Opened => ("tunnel opened", None),
             TunnelStage::OpenFailed(cause) => ("tunnel not opened", Some(cause)),
             TunnelStage::Closed { failure, .. } => ("tunnel closed", failure),
         };
-        if let Some(cause) = failure.filter(Cause::is_refusal) {
-            self.traffic.failure(event.parties.surface, event.parties.backend, cause.kind);
+        if failure.is_some_and(|cause| cause.is_refusal()) {
             self.refusals.add(what, &Record::tunnel(event));
         } else if tracing::enabled!(Level::DEBUG) {
             log_record!(debug, &Record::tunnel(event), "{what}");
@@ -98,6 +96,28 @@ impl Observer {
                 self.metrics.job_ended(state);
                 record.log("job ended");
             }
+        }
+    }
+
+    /// Only counts it, with no log or audit line.
+    pub fn count_http(&self, event: &HttpEvent) {
+        self.traffic.http(event);
+        self.count_failure(event.parties, event.failure);
+    }
+
+    pub fn count_tunnel(&self, event: &TunnelEvent) {
+        self.metrics.tunnel(event);
+        self.traffic.tunnel(event);
+        match event.stage {
+            TunnelStage::Opened => {}
+            TunnelStage::OpenFailed(cause) => self.count_failure(event.parties, Some(cause)),
+            TunnelStage::Closed { failure, .. } => self.count_failure(event.parties, failure),
+        }
+    }
+
+    fn count_failure(&self, parties: Parties, failure: Option<Cause>) {
+        if let Some(cause) = failure.filter(Cause::is_refusal) {
+            self.traffic.failure(parties.surface, parties.backend, cause.kind);
         }
     }
 
@@ -150,8 +170,8 @@ impl Observer {
         self.levels.store(Arc::new(levels));
     }
 
-    pub fn nodes_with(&self, nodes: Source<Nodes>) {
-        self.nodes.store(Arc::new(nodes));
+    pub fn overview_with(&self, overview: OverviewSource) {
+        self.overview.store(Arc::new(overview));
     }
 
     pub fn set_audit(&self, file: Option<AuditFile>) {
@@ -179,11 +199,11 @@ impl Observer {
         self.metrics.text(&self.snapshot()).map_err(|error| format!("cannot encode metrics: {error}"))
     }
 
-    pub(super) fn status_text(&self, most_rows: usize) -> String {
+    pub(super) fn status_text(&self, query: &StatusQuery) -> String {
         let snapshot = self.snapshot();
-        let nodes = self.nodes.load()();
-        printable_json(&Status::new(&snapshot, self.metrics.tunnels_open(), self.refusals.recent(), nodes, most_rows))
-            + "\n"
+        let tunnels_open = snapshot.config.counted_once(self.metrics.tunnels_open());
+        let overview = self.overview.load()(query);
+        printable_json(&Status::new(&snapshot, tunnels_open, self.refusals.recent(), overview, query.most_rows)) + "\n"
     }
 
     fn snapshot(&self) -> Snapshot {
@@ -206,12 +226,11 @@ mod tests {
 
     use serde_json::{Value, json};
 
-    use super::super::Parties;
     use super::super::testing::{DENIED, TRACE_ID, link_up, logged, observer, request, serving, tunnel};
     use super::*;
 
     fn status(observer: &Observer, most_rows: usize) -> Value {
-        serde_json::from_str(&observer.status_text(most_rows)).unwrap()
+        serde_json::from_str(&observer.status_text(&StatusQuery::parse(&format!("rows={most_rows}")).unwrap())).unwrap()
     }
 
     /// The sum of the series of `name` whose labels contain `labels`.

@@ -32,6 +32,12 @@ impl Reports {
         Self { turn: Arc::default(), room: Arc::new(Semaphore::new(MAX_UNREAD_BYTES as usize)) }
     }
 
+    /// For work that comes before a report.
+    pub async fn in_turn<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T, String> {
+        let turn = self.turn.clone().lock_owned().await;
+        background::spawn("report", move || (work(), turn)).await.map(|(outcome, _turn)| outcome)
+    }
+
     pub async fn make(&self, write: impl FnOnce() -> Result<String, String> + Send + 'static) -> Result<Bytes, String> {
         let turn = self.turn.clone().lock_owned().await;
         // The thread holds the turn, so that clients that ask and hang up cannot start many.

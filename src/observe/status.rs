@@ -4,9 +4,12 @@
 
 use std::borrow::Cow;
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use percent_encoding::percent_decode_str;
 use serde::Serialize;
+use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::events::{LinkState, Surface};
@@ -14,13 +17,45 @@ use super::record::{timestamp, without_secrets};
 use super::snapshot::{Snapshot, VERSION};
 use super::traffic::Row;
 use crate::config::{Backend, BackendKind, Config, Endpoint, Forward, HttpUrl, Route, TunnelTarget};
+use crate::policy::Selection;
 
-/// The enrolled nodes of a gateway.
+const MOST_SELECTORS: usize = 8;
+
+/// What `/status?rows=100&on=env%3Dprod` asks for.
+pub struct StatusQuery {
+    pub most_rows: usize,
+    /// For the fleet, and for those attached.
+    pub most_nodes: usize,
+    pub selection: Selection,
+}
+
+/// The nodes and the clients of a gateway, each as an object.
 #[derive(Default)]
-pub struct Nodes {
-    /// An object for each of the first nodes.
-    pub listed: Vec<Value>,
-    pub count: usize,
+pub struct Overview {
+    /// The most troubled come first.
+    pub nodes: Vec<Box<RawValue>>,
+    /// How many the selection takes, listed or not.
+    pub selected: usize,
+    /// Why it may have taken none.
+    pub advice: Option<String>,
+    pub attached: Vec<Box<RawValue>>,
+}
+
+impl StatusQuery {
+    pub fn parse(query: &str) -> Result<Self, String> {
+        let values = |name| query.split('&').filter_map(move |pair| pair.strip_prefix(name)?.strip_prefix('='));
+        let limit = |name| match values(name).next() {
+            Some(text) => text.parse().map_err(|_| format!("{name} takes a whole number, as in /status?{name}=100")),
+            None => Ok(usize::MAX),
+        };
+        let decode = |text: &str| percent_decode_str(&text.replace('+', " ")).decode_utf8_lossy().into_owned();
+        if values("on").count() > MOST_SELECTORS {
+            return Err(format!("on may be given {MOST_SELECTORS} times"));
+        }
+        let most_rows = limit("rows")?;
+        let selection = Selection::parse(values("on").map(decode))?;
+        Ok(Self { most_rows, most_nodes: most_rows.min(limit("nodes")?), selection })
+    }
 }
 
 #[derive(Serialize)]
@@ -32,12 +67,19 @@ pub struct Status<'s> {
     forwards: Vec<ForwardRow<'s>>,
     traffic: Vec<TrafficRow<'s>>,
     refusals: Value,
-    fleet: Vec<Value>,
+    attached: Vec<Box<RawValue>>,
+    fleet: Vec<Box<RawValue>>,
 }
 
 impl<'s> Status<'s> {
     /// No list gets more than `most_rows`. Failing backends and the busiest traffic are then kept first.
-    pub fn new(snapshot: &'s Snapshot, tunnels_open: u64, refusals: Value, nodes: Nodes, most_rows: usize) -> Self {
+    pub fn new(
+        snapshot: &'s Snapshot,
+        tunnels_open: u64,
+        refusals: Value,
+        overview: Overview,
+        most_rows: usize,
+    ) -> Self {
         let (routes, forwards): (&[Route], &[Arc<Forward>]) = match &snapshot.config.initiator {
             Some(initiator) => (&initiator.routes, &initiator.forwards),
             None => (&[], &[]),
@@ -45,10 +87,11 @@ impl<'s> Status<'s> {
         let mut backends: Vec<_> = snapshot.backends().iter().collect();
         let mut traffic: Vec<_> = snapshot.traffic.iter().map(TrafficRow::new).collect();
         let mut facts = facts(snapshot, tunnels_open);
-        facts["totals"] = json!(traffic.iter().fold(Totals::default(), |sum, row| sum.plus(&row.totals)));
+        facts["totals"] = json!(Totals::of_process(&traffic, &snapshot.config));
+        facts["fleet_advice"] = json!(overview.advice);
         facts["counts"] = json!({
             "backends": backends.len(), "routes": routes.len(), "forwards": forwards.len(),
-            "traffic": traffic.len(), "fleet": nodes.count,
+            "traffic": traffic.len(), "fleet": overview.selected, "attached": snapshot.levels.gateway_sessions,
         });
         if backends.len() > most_rows {
             backends.sort_by_key(|backend| snapshot.is_healthy(backend) != Some(false));
@@ -64,7 +107,8 @@ impl<'s> Status<'s> {
             forwards: forwards.iter().take(most_rows).map(|forward| ForwardRow::new(forward)).collect(),
             traffic,
             refusals,
-            fleet: nodes.listed.into_iter().take(most_rows).collect(),
+            attached: overview.attached,
+            fleet: overview.nodes,
         }
     }
 }
@@ -94,6 +138,7 @@ fn facts(snapshot: &Snapshot, tunnels_open: u64) -> Value {
             "buffered_bytes": levels.buffered_bytes,
             "buffer_limit_bytes": config.limits.buffer_bytes,
         },
+        "nodes": (!levels.nodes.is_empty()).then(|| levels.nodes.iter().copied().collect::<BTreeMap<_, _>>()),
         "surfaces": surfaces(config),
     })
 }
@@ -253,7 +298,7 @@ impl<'s> TrafficRow<'s> {
     }
 }
 
-#[derive(Default, Serialize)]
+#[derive(Serialize)]
 struct Totals {
     requests: u64,
     tunnels: u64,
@@ -263,13 +308,19 @@ struct Totals {
 }
 
 impl Totals {
-    fn plus(self, other: &Self) -> Self {
+    fn of_process(traffic: &[TrafficRow], config: &Config) -> Self {
+        let total = |count: fn(&Self) -> u64| {
+            config.counted_once(Surface::ALL.map(|surface| {
+                let rows = traffic.iter().filter(|row| row.surface == surface.name());
+                rows.map(|row| count(&row.totals)).fold(0, u64::saturating_add)
+            }))
+        };
         Self {
-            requests: self.requests + other.requests,
-            tunnels: self.tunnels + other.tunnels,
-            failures: self.failures + other.failures,
-            request_bytes: self.request_bytes.saturating_add(other.request_bytes),
-            response_bytes: self.response_bytes.saturating_add(other.response_bytes),
+            requests: total(|totals| totals.requests),
+            tunnels: total(|totals| totals.tunnels),
+            failures: total(|totals| totals.failures),
+            request_bytes: total(|totals| totals.request_bytes),
+            response_bytes: total(|totals| totals.response_bytes),
         }
     }
 }

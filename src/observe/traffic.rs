@@ -142,6 +142,9 @@ impl Traffic {
         for (surface, backend) in served.take(MAX_SHOWN_UNUSED).chain(routed.take(MAX_SHOWN_UNUSED)) {
             tables[surface as usize].entry(backend.as_str().into()).or_default().http.get_or_insert_default();
         }
+        if config.embedded_gateway.is_some() {
+            tables[Surface::Gateway as usize].entry("".into()).or_default().http.get_or_insert_default();
+        }
         let mut rows = Vec::new();
         for (surface, table) in Surface::ALL.into_iter().zip(tables) {
             rows.extend(table.into_iter().map(|(backend, counts)| Row { surface, backend, counts }));

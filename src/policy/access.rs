@@ -32,7 +32,7 @@ pub struct Audience {
 }
 
 /// What the rules make of one client. Both lists are sorted.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub struct Reach {
     pub may_call: Vec<Audience>,
     pub belongs_to: Vec<Audience>,

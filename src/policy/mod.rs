@@ -54,7 +54,7 @@ pub use select::{Backends, Refusal, judge_http};
 pub use selection::Selection;
 pub use selector::{Described, Selector};
 pub use spiffe::{SpiffeRule, spiffe_identities};
-pub use tags::{TagChanges, Tags, check_tag_name, parse_tags};
+pub use tags::{MAX_TAGS, TagChanges, Tags, check_tag_name, parse_tags};
 pub use topics::{TopicRules, canonical_topic, is_identity, valid_segment};
 
 #[cfg(test)]

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use super::access::Tagged;
 use super::selector::{Described, Selector, is_simple};
 use super::tags::OWN_PREFIX;
 
@@ -80,6 +81,12 @@ impl Selection {
         self.is_empty()
             || self.identities.contains(node.identity())
             || self.patterns.iter().any(|selector| selector.matches(node))
+    }
+
+    /// Whether it takes whatever a token would enroll. Nobody knows yet what that will say of itself.
+    pub fn matches_token(&self, token: Tagged) -> bool {
+        self.identities.contains(token.identity)
+            || self.patterns.iter().any(|selector| !selector.reads_what_nodes_say() && selector.matches(&token))
     }
 
     /// Whether [`Self::advice_on_labels`] could have any.

@@ -97,13 +97,8 @@ impl Selector {
         self.terms.iter().all(|term| term.holds_of(client))
     }
 
-    /// Whether it matches some identity of a group that have these tags. `stem` is how all their identities start.
-    pub fn matches_some_of(&self, stem: &str, tags: &Tags) -> bool {
-        self.terms.iter().all(|term| match &term.test {
-            Test::Topic(_) => term.may_match_under(stem),
-            Test::Tag(comparison) => comparison.holds_in(tags),
-            Test::Own(_) => false,
-        })
+    pub(super) fn reads_what_nodes_say(&self) -> bool {
+        self.terms.iter().any(|term| matches!(term.test, Test::Own(_)))
     }
 
     /// Whether its topic patterns leave room for an identity that starts with `stem`.

@@ -28,7 +28,7 @@ pub use instance::with_true_instance;
 pub use millis::{as_millis, unix_ms};
 pub use scan::{Malformed, fields, find, put_bytes, put_prefix, put_varint};
 pub use shape::field;
-pub use tunnel::{is_wrapped_open, reads_as_open, unwrap_open, wrap_open};
+pub use tunnel::{is_wrapped_open, protocol_name, reads_as_open, unwrap_open, wrap_open};
 
 #[allow(clippy::enum_variant_names)]
 mod generated {

@@ -2,18 +2,23 @@
 
 use bytes::Bytes;
 
+use super::field::tunnel_data;
 use super::pb::{self, tunnel_open::Protocol};
 use super::{Frame, Kind};
 
 impl pb::TunnelOpen {
-    /// For metrics and the audit trail.
     pub fn protocol_name(&self) -> &'static str {
-        match Protocol::try_from(self.protocol) {
-            Ok(Protocol::Tcp) => "tcp",
-            Ok(Protocol::Udp) => "udp",
-            Ok(Protocol::Websocket) => "ws",
-            Err(_) => "unknown",
-        }
+        protocol_name(self.protocol)
+    }
+}
+
+/// For metrics and the audit trail.
+pub fn protocol_name(protocol: i32) -> &'static str {
+    match Protocol::try_from(protocol) {
+        Ok(Protocol::Tcp) => "tcp",
+        Ok(Protocol::Udp) => "udp",
+        Ok(Protocol::Websocket) => "ws",
+        Err(_) => "unknown",
     }
 }
 
@@ -25,7 +30,7 @@ pub fn wrap_open(open: &Frame) -> Frame {
 
 /// Whether [`wrap_open`] made it. Only a gateway can rely on this, since it passes on no other frame with the mark.
 pub fn is_wrapped_open(frame: &Frame) -> bool {
-    wrapper(frame).is_some_and(|wrapper| wrapper.opens)
+    frame.kind == Kind::TunnelData && frame.number(tunnel_data::OPENS) != 0
 }
 
 /// A frame's data, read as an open.
@@ -43,8 +48,8 @@ pub fn unwrap_open(frame: &Frame, needs_mark: bool) -> Option<Frame> {
     Some(content_as_open(frame)).filter(|open| open.id() == wrapper.tunnel_id)
 }
 
-/// Whether a receiver could take a frame for the open of its tunnel: by its mark, or because it names its own id.
+/// Whether a receiver could take a checked frame for the open of its tunnel: by its mark, or because it names its own id.
 pub fn reads_as_open(frame: &Frame) -> bool {
-    let Some(wrapper) = wrapper(frame) else { return false };
-    wrapper.opens || (wrapper.seq == 0 && content_as_open(frame).id() == wrapper.tunnel_id)
+    let is_first_data = || frame.kind == Kind::TunnelData && frame.number(tunnel_data::SEQ) == 0;
+    is_wrapped_open(frame) || (is_first_data() && content_as_open(frame).id() == frame.id())
 }

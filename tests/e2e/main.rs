@@ -9,6 +9,7 @@ mod clients;
 mod edge;
 mod enrollment;
 mod faults;
+mod fleet;
 mod http;
 mod manifests;
 mod operate;

@@ -16,7 +16,7 @@ use super::ways::addresses;
 use crate::config::model::{ApiKey, EmbeddedGateway, GatewayEnrollment, Grant, ServerTls};
 use crate::config::problem::At;
 use crate::config::raw;
-use crate::policy::{Protocol, Scopes, SpiffeRule, TopicRules};
+use crate::policy::{AccessRule, AccessRules, Protocol, Scopes, Selector, SpiffeRule, TopicRules, check_tag_name};
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 /// With these a token still fits the request that redeems it.
@@ -74,7 +74,33 @@ pub fn resolve(raw: &raw::EmbeddedGateway, at: &At, listeners: &mut Listeners) -
         api_keys: each(&at.key("api_keys"), &raw.api_keys, api_key),
         grants: each(&at.key("grants"), &raw.grants, |raw, at| grant(raw, at, &mut ids).map(Arc::new)),
         enrollment: raw.enrollment.as_ref().and_then(|raw| enrollment(raw, &at.key("enrollment"))),
+        operators: each(&at.key("operators"), &raw.operators, |text, at| at.accept(Selector::parse_for_rule(text))),
+        access: raw.access.as_ref().map(|rules| Arc::new(access(rules, &at.key("access")))),
     }
+}
+
+fn access(rules: &[raw::AccessRule], at: &At) -> AccessRules {
+    if rules.is_empty() {
+        at.warn("with no rule, nobody may call anybody; add one, or remove the key");
+    }
+    AccessRules::new(each(at, rules, access_rule))
+}
+
+fn access_rule(raw: &raw::AccessRule, at: &At) -> Option<AccessRule> {
+    let selector = |key, text| {
+        let text = required_exact(&at.key(key), text, "a selector, such as sv::web::* or env=prod, or \"*\" for all")?;
+        at.key(key).accept(Selector::parse_for_rule(text))
+    };
+    let from = selector("from", &raw.from);
+    let to = selector("to", &raw.to);
+    if raw.same.as_ref().is_some_and(Vec::is_empty) {
+        at.key("same").error("this names no tag; list some, as in [tenant], or remove the key");
+    }
+    let same = each(&at.key("same"), raw.same.as_deref().unwrap_or_default(), |name, at| {
+        at.accept(check_tag_name(name).map_err(|cause| format!("{name:?} is not valid: {cause}")))?;
+        Some(name.clone())
+    });
+    Some(AccessRule { from: from?, to: to?, same })
 }
 
 fn spiffe_rule(raw: &raw::SpiffeId, at: &At) -> Option<SpiffeRule> {

@@ -12,7 +12,7 @@ use crate::config::raw;
 use crate::net::Endpoint;
 use crate::policy::{GatewayAddress, ProxyChoice, Ways};
 
-pub fn resolve(raw: &raw::Gateway, env: Env, at: &At) -> Gateway {
+pub fn resolve(raw: &raw::Gateway, service: &raw::Service, env: Env, at: &At) -> Gateway {
     let enrolled = raw.enrollment.is_some();
     if !enrolled && !raw.address.is_given() {
         at.key("address").error("this is required; set it to the gateway's host:port, or set up embedded_gateway");
@@ -32,7 +32,7 @@ pub fn resolve(raw: &raw::Gateway, env: Env, at: &At) -> Gateway {
         ways: ways(raw, env, at),
         tls,
         credential: credential(raw, at),
-        enrollment: raw.enrollment.as_ref().and_then(|raw| enrollment(raw, &at.key("enrollment"))),
+        enrollment: raw.enrollment.as_ref().and_then(|raw| enrollment(raw, service, &at.key("enrollment"))),
     }
 }
 
@@ -68,11 +68,12 @@ fn credential(raw: &raw::Gateway, at: &At) -> Option<Credential> {
     key.or(token)
 }
 
-fn enrollment(raw: &raw::NodeEnrollment, at: &At) -> Option<NodeEnrollment> {
+fn enrollment(raw: &raw::NodeEnrollment, service: &raw::Service, at: &At) -> Option<NodeEnrollment> {
     Some(NodeEnrollment {
         state_dir: required(&at.key("state_dir"), &raw.state_dir, "a folder for this node's key")?.into(),
         token: secret(&raw.token, &raw.token_path),
         labels: raw.labels.clone().into_iter().collect(),
+        specifier: given(&service.specifier).map(str::to_owned),
     })
 }
 

@@ -42,7 +42,8 @@ pub fn config(file: &raw::File, purpose: Purpose, env: Env, root: &At) -> Config
     let (terminator, initiator, relay) = (&file.terminator, &file.initiator, &file.relay);
     let embedded = &file.embedded_gateway;
     let mut config = Config {
-        gateway: dials_a_gateway(file, purpose).then(|| gateway::resolve(&file.gateway, env, &root.key("gateway"))),
+        gateway: dials_a_gateway(file, purpose)
+            .then(|| gateway::resolve(&file.gateway, &file.service, env, &root.key("gateway"))),
         service: service(file, purpose, &root.key("service")),
         tenant_id: values::header_text(&root.key("tenant_id"), &file.tenant_id),
         logging: logging(&file.logging, &root.key("logging")),
@@ -73,12 +74,17 @@ fn has_surface(file: &raw::File) -> bool {
     file.terminator.enabled || file.initiator.enabled || file.relay.enabled || file.executor.enabled
 }
 
+/// An enrolled node runs without a surface too, to be seen in the directory.
+fn is_a_client(file: &raw::File) -> bool {
+    has_surface(file) || (file.gateway.enrollment.is_some() && !file.embedded_gateway.enabled)
+}
+
 fn check_something_runs(file: &raw::File, purpose: Purpose, root: &At) {
     let unbuilt = [("tenant_relay", &file.tenant_relay), ("aggregator", &file.aggregator)];
     for (name, _) in unbuilt.iter().filter(|(_, section)| section.enabled) {
         root.key(name).key("enabled").error(format_args!("{name} is not built yet, and so not supported; turn it off"));
     }
-    if purpose == Purpose::Connect || has_surface(file) {
+    if purpose == Purpose::Connect || is_a_client(file) {
         return;
     }
     if !file.embedded_gateway.enabled {
@@ -92,7 +98,7 @@ fn check_something_runs(file: &raw::File, purpose: Purpose, root: &At) {
 
 fn warn_of_forgotten_switches(file: &raw::File, root: &At) {
     // With nothing enabled, an error says so.
-    if !has_surface(file) && !file.embedded_gateway.enabled {
+    if !is_a_client(file) && !file.embedded_gateway.enabled {
         return;
     }
     let sections = [
@@ -118,7 +124,7 @@ fn dials_a_gateway(file: &raw::File, purpose: Purpose) -> bool {
     let named = file.gateway.address.is_given() || file.gateway.enrollment.is_some();
     let embedded = &file.embedded_gateway;
     match purpose {
-        Purpose::Run => has_surface(file) && (named || !embedded.enabled),
+        Purpose::Run => is_a_client(file) && (named || !embedded.enabled),
         Purpose::Connect => named || !embedded.enabled || given(&embedded.listen).is_none(),
     }
 }
@@ -127,8 +133,8 @@ fn service(file: &raw::File, purpose: Purpose, at: &At) -> Option<Service> {
     let raw::Service { workspace, implementation, specifier } = &file.service;
     let written = [workspace, implementation, specifier].into_iter().any(|part| given(part).is_some());
     if file.gateway.enrollment.is_some() {
-        if written {
-            at.warn("this is ignored, since the enrollment token names the identity; remove it");
+        if given(workspace).or(given(implementation)).is_some() {
+            at.warn("this is ignored, since the enrollment token names the identity; keep only specifier, which is read for a group's token");
         }
         return None;
     }

@@ -1,7 +1,5 @@
 //! Asks the directory through the link's own session, so that it works with any credential and on any carrier.
 
-use std::collections::HashMap;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -9,6 +7,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
+use super::change::{Change, Changed, MAX_CHANGE_BYTES};
 use super::question::{Listing, Question};
 use super::status::NodeStatus;
 use crate::limits::lock;
@@ -18,17 +17,18 @@ use crate::wire::{DIRECTORY, Frame, ext};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 /// Ends the listing of a gateway that never would.
-const MOST_PAGES: usize = 4096;
+const MOST_PAGES: usize = 16_384;
 
 pub struct Directory {
     link: Arc<Link>,
-    last_id: AtomicU64,
-    waiting: Mutex<HashMap<u64, oneshot::Sender<ext::DirectoryCall>>>,
+    /// The id of the last question. It is held until that is answered, since the gateway takes one at a time.
+    turn: tokio::sync::Mutex<u64>,
+    waiting: Mutex<Option<(u64, oneshot::Sender<ext::DirectoryCall>)>>,
 }
 
 impl Directory {
     pub fn new(link: Arc<Link>) -> Self {
-        Self { link, last_id: AtomicU64::new(0), waiting: Mutex::default() }
+        Self { link, turn: tokio::sync::Mutex::default(), waiting: Mutex::default() }
     }
 
     /// The nodes that match and that we may call. Finding none is an error only if a label was taken for a tag.
@@ -41,6 +41,11 @@ impl Directory {
             }
         }
         Ok(found)
+    }
+
+    /// It is refused unless we are one of the gateway's operators.
+    pub async fn change(&self, change: Change) -> Result<Changed, String> {
+        self.ask(&Question::Change(change)).await
     }
 
     /// The gateway is not relied on to have applied the outline, nor to keep its order.
@@ -66,6 +71,8 @@ impl Directory {
     }
 
     async fn ask<A: DeserializeOwned>(&self, question: &Question) -> Result<A, String> {
+        let mut id = self.turn.lock().await;
+        *id += 1;
         let session = self.link.up().await.map_err(|failure| failure.reason)?;
         if !session.has_directory {
             let kind = if session.lossy { "only the embedded gateway has one" } else { "upgrade it" };
@@ -74,9 +81,13 @@ impl Directory {
                  identities, and list and administer nodes on the gateway's host"
             ));
         }
-        let json = serde_json::to_vec(question).map_err(|error| error.to_string())?.into();
-        let call = ext::DirectoryCall { id: self.last_id.fetch_add(1, Relaxed) + 1, json, ..Default::default() };
-        let answered = self.expect(call.id);
+        let json = serde_json::to_vec(question).map_err(|error| error.to_string())?;
+        if json.len() > MAX_CHANGE_BYTES {
+            return Err(format!("the command is over {MAX_CHANGE_BYTES} bytes; give it fewer selectors at a time"));
+        }
+        let (sender, answered) = oneshot::channel();
+        *lock(&self.waiting) = Some((*id, sender));
+        let call = ext::DirectoryCall { id: *id, json: json.into(), ..Default::default() };
         self.link.send(None, Frame::new(DIRECTORY, &call)).map_err(|failure| failure.reason)?;
         let answer = timeout(PATIENCE, answered).await;
         let answer = answer.map_err(|_| format!("the gateway did not answer in {} s", PATIENCE.as_secs()))?;
@@ -87,18 +98,10 @@ impl Directory {
         serde_json::from_slice(&answer.json).map_err(|error| format!("the gateway's answer is not valid: {error}"))
     }
 
-    fn expect(&self, id: u64) -> oneshot::Receiver<ext::DirectoryCall> {
-        let (sender, receiver) = oneshot::channel();
-        let mut waiting = lock(&self.waiting);
-        waiting.retain(|_, asker| !asker.is_closed());
-        waiting.insert(id, sender);
-        receiver
-    }
-
     /// Takes a frame of the kind `DIRECTORY`.
     pub fn receive(&self, frame: &Frame) {
         if let Ok(answer) = frame.decode::<ext::DirectoryCall>()
-            && let Some(asker) = lock(&self.waiting).remove(&answer.id)
+            && let Some((_, asker)) = lock(&self.waiting).take_if(|(id, _)| *id == answer.id)
         {
             // An asker that has given up needs no answer.
             let _ = asker.send(answer);
@@ -106,6 +109,6 @@ impl Directory {
     }
 
     pub fn link_down(&self) {
-        lock(&self.waiting).clear();
+        *lock(&self.waiting) = None;
     }
 }

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::change::Change;
 use super::status::NodeStatus;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -14,12 +15,14 @@ pub enum Question {
         /// The last identity of the page before.
         after: String,
     },
+    /// For operators only. Answered with a `Changed`.
+    Change(Change),
 }
 
 /// Nodes in order of identity.
-#[derive(Debug, Default, Serialize, Deserialize)]
-pub struct Listing {
-    pub nodes: Vec<NodeStatus>,
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Listing<Node = NodeStatus> {
+    pub nodes: Vec<Node>,
     pub has_more: bool,
     /// False for a gateway without enrollment, which has clients but no nodes.
     pub enrolls: bool,

@@ -16,6 +16,8 @@ pub enum NodeState {
 }
 
 impl NodeState {
+    pub const ALL: [Self; 4] = [Self::Degraded, Self::Offline, Self::Online, Self::Revoked];
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Online => "online",

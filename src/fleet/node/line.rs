@@ -38,11 +38,17 @@ impl Line {
     }
 
     /// Redeems `token` for `key`.
-    pub async fn enroll(ways: &Ways, token: &Token, key: &KeyPair) -> Result<Credentials, DialError> {
+    pub async fn enroll(
+        ways: &Ways,
+        token: &Token,
+        key: &KeyPair,
+        specifier: String,
+    ) -> Result<Credentials, DialError> {
         let foreign = |addresses| Outlook::Final.because(format!("at {addresses}, {}", Flaw::Foreign));
         let (mut line, _) =
             Self::connect(ways, &Choice::default(), GatewayTls::pinned(&token.ca_key, None), foreign).await?;
-        let request = pb::EnrollRequest { token: token.text.clone(), signing_request: signing_request(key)? };
+        let request =
+            pb::EnrollRequest { token: token.text.clone(), signing_request: signing_request(key)?, specifier };
         let origin = Origin { gateway: token.addresses.clone(), token_id: token.id.clone() };
         adopt(&origin, key, &line.call(ENROLL, request).await?)
     }

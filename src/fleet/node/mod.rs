@@ -7,29 +7,38 @@ mod upkeep;
 mod wallet;
 
 use std::sync::{Arc, Mutex};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
+
+use tokio::time::{Instant, sleep};
 
 use self::credentials::{Credentials, new_key};
-use self::folder::Folder;
+use self::folder::{Folder, Locked};
 use self::line::Line;
 use self::upkeep::{Upkeep, renew};
 use self::wallet::Wallet;
 use super::files::FileError;
+use super::names::host_name;
 use super::report::Reporter;
 use super::time::rfc3339;
 use super::token::{Flaw, Token};
-use crate::config::{NodeEnrollment, SecretSource};
+use crate::config::{Config, NodeEnrollment, SecretSource};
 use crate::identity::{off_thread, read_secret};
 use crate::limits::lock;
 use crate::link::carrier::{Choice, Reached};
 use crate::link::{DialError, Dialled, Outlook};
 use crate::policy::{GatewayAddress, Ways};
 
+/// For how long `join` tries again, as when many hosts join at once and the gateway is busy.
+const JOINING_TIME: Duration = Duration::from_secs(5);
+const JOINING_PAUSE: Duration = Duration::from_millis(500);
+
 pub struct Node {
     wallet: Arc<Wallet>,
     /// Its addresses, if it has any, override those in the token.
     ways: Ways,
     token: Option<SecretSource>,
+    /// Its name in a group. `None` is the host's name.
+    specifier: Option<String>,
     reporter: Reporter,
     /// The token as it was last read, for a moment when its file cannot be.
     last_token: Mutex<Option<String>>,
@@ -56,10 +65,17 @@ impl Node {
             wallet: Arc::new(Wallet::new(Folder(settings.state_dir.clone()))),
             ways,
             token: settings.token.clone(),
+            specifier: settings.specifier.clone(),
             reporter,
             last_token: Mutex::default(),
             refused_token: Mutex::default(),
         }
+    }
+
+    pub fn for_a_command(config: &Config) -> Result<Self, &'static str> {
+        let missing = "the file has no gateway.enrollment; run this with the file of an enrolled node";
+        let gateway = config.gateway.as_ref().ok_or(missing)?;
+        Ok(Self::new(gateway.enrollment.as_ref().ok_or(missing)?, gateway.ways.clone(), Reporter::silent()))
     }
 
     /// Carries on from the node of an earlier configuration, whose session may still be renewing.
@@ -158,11 +174,48 @@ impl Node {
         if let Some(stored) = self.wallet.newest().await?.filter(|stored| stored.origin.token_id == token.id) {
             return Ok(stored);
         }
-        let key = locked.pending_key().await?;
-        let credentials = Arc::new(Line::enroll(&self.ways_or(&token.addresses), token, &key).await?);
+        let credentials = Arc::new(self.redeem(token, &locked).await?);
         self.wallet.keep_enrolled(&locked, credentials.clone()).await;
         tracing::info!(identity = credentials.identity, expires = rfc3339(credentials.expires()), "enrolled");
         Ok(credentials)
+    }
+
+    async fn redeem(&self, token: &Token, locked: &Locked) -> Result<Credentials, DialError> {
+        let key = locked.pending_key().await?;
+        let specifier = self.specifier.clone().unwrap_or_else(host_name);
+        Line::enroll(&self.ways_or(&token.addresses), token, &key, specifier).await
+    }
+
+    /// Enrolls a folder that has no identity, or has one from this very token. Returns it once it is on the disk.
+    pub async fn join(&self, token: &str) -> Result<String, String> {
+        let token = Token::parse(token).map_err(|flaw| flaw.to_string())?;
+        let deadline = Instant::now() + JOINING_TIME;
+        loop {
+            match self.try_joining(&token).await {
+                Err(error) if error.outlook == Outlook::Passing && Instant::now() < deadline => {
+                    sleep(JOINING_PAUSE.mul_f64(0.5 + fastrand::f64())).await;
+                }
+                outcome => return outcome.map_err(|error| error.reason),
+            }
+        }
+    }
+
+    async fn try_joining(&self, token: &Token) -> Result<String, DialError> {
+        let folder = &self.wallet.folder;
+        let locked = folder.lock().await?;
+        match folder.load().await? {
+            Some(stored) if stored.origin.token_id == token.id => Ok(stored.identity),
+            Some(stored) => Err(Outlook::Final.because(format!(
+                "{} holds the identity {}, and join never replaces a file; name another folder with --state-dir",
+                folder.0.display(),
+                stored.identity
+            ))),
+            None => {
+                let credentials = self.redeem(token, &locked).await?;
+                locked.save(&credentials).await?;
+                Ok(credentials.identity)
+            }
+        }
     }
 
     /// Replaces the key, and returns the node's identity.

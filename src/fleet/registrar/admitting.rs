@@ -1,5 +1,6 @@
 //! Which nodes get and keep a session. All of it is decided in memory.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::{Instant, timeout, timeout_at};
@@ -12,6 +13,7 @@ use super::{Registrar, Terms};
 use crate::fleet::directory::NodeState;
 use crate::fleet::time::between;
 use crate::limits::lock;
+use crate::policy::Tags;
 
 /// How long a session waits for a renewal beside it, which is how version 0.1.0 of the node renews.
 const RENEWAL_PATIENCE: Duration = Duration::from_secs(3);
@@ -78,7 +80,7 @@ impl Registrar {
         verdict.map_err(|refusal| refusal.of(&pass.identity))
     }
 
-    /// Resolves when `still_admits` may have a new answer. No join, leave, heartbeat or renewal causes that.
+    /// Resolves when `still_admits` or `tags` may have a new answer. No join, leave, heartbeat or renewal causes that.
     pub async fn changed(&self) {
         while !lock(&self.roster).take_news() {
             let deadline = lock(&self.roster).first_deadline();
@@ -87,6 +89,11 @@ impl Registrar {
                 None => self.changes.notified().await,
             }
         }
+    }
+
+    /// `None` for an identity that is not enrolled.
+    pub fn tags(&self, identity: &str) -> Option<Arc<Tags>> {
+        lock(&self.roster).get(identity).ok().map(|member| member.tags.clone())
     }
 
     pub fn is_healthy(&self, identity: &str) -> bool {

@@ -1,5 +1,6 @@
 //! One node as the running gateway knows it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -11,11 +12,13 @@ use super::record::{Record, Standing};
 use super::refusal::Refusal;
 use crate::fleet::directory::{NodeState, NodeStatus};
 use crate::fleet::time::{UnixMs, after, rfc3339};
+use crate::policy::{Described, Tags};
 
 /// What runs is timed by the monotonic clock, so that no step of the wall clock cuts it short or prolongs it.
 pub struct Member {
     /// Never behind the store's, except that only the operator's commands revoke.
     pub record: Record,
+    pub tags: Arc<Tags>,
     /// The store has an older report.
     pub has_new_report: bool,
     pub presence: Presence,
@@ -35,9 +38,10 @@ pub struct Allowances {
 }
 
 impl Member {
-    pub fn new(record: Record) -> Self {
+    pub fn new(record: Record, tags: Tags) -> Self {
         Self {
             record,
+            tags: Arc::new(tags),
             has_new_report: false,
             presence: Presence::default(),
             lease_ends: None,
@@ -70,19 +74,48 @@ impl Member {
         if self.record.revoked.is_some() { NodeState::Revoked } else { self.presence.state() }
     }
 
-    pub fn status(&self, identity: &str, report_bytes: usize) -> NodeStatus {
-        NodeStatus {
-            identity: identity.to_owned(),
-            state: self.state(),
-            tags: Default::default(),
-            report: self.record.report.cut_to(report_bytes),
-            last_seen: self.presence.last_heard().or(self.record.last_seen).map(rfc3339),
-            certificate_expires_at: rfc3339(self.record.expires),
-        }
-    }
-
     pub fn deadlines(&self) -> [Option<Instant>; 2] {
         [self.lease_ends, self.overlap_ends]
+    }
+}
+
+/// A node as the directory reads it, without a copy.
+#[derive(Clone, Copy)]
+pub struct Entry<'a> {
+    pub(super) identity: &'a str,
+    pub(super) member: &'a Member,
+}
+
+impl Entry<'_> {
+    pub fn state(&self) -> NodeState {
+        self.member.state()
+    }
+
+    /// With as much of its report as fits in `report_bytes`.
+    pub fn status(&self, report_bytes: usize) -> NodeStatus {
+        let Member { record, tags, presence, .. } = self.member;
+        NodeStatus {
+            identity: self.identity.to_owned(),
+            state: self.state(),
+            tags: Tags::clone(tags),
+            report: record.report.cut_to(report_bytes),
+            last_seen: presence.last_heard().or(record.last_seen).map(rfc3339),
+            certificate_expires_at: rfc3339(record.expires),
+        }
+    }
+}
+
+impl Described for Entry<'_> {
+    fn identity(&self) -> &str {
+        self.identity
+    }
+
+    fn tags(&self) -> &Tags {
+        &self.member.tags
+    }
+
+    fn says(&self, name: &str) -> Option<&str> {
+        self.member.record.report.says(name)
     }
 }
 

@@ -1,8 +1,10 @@
 //! The gateway's side of enrollment: its CA, its store, and which nodes it lets in.
 
+mod administering;
 mod admitting;
 mod allowance;
 mod ca;
+mod changes;
 mod control;
 mod enrolling;
 mod issuing;
@@ -30,13 +32,13 @@ use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
 
 use self::ca::Ca;
+pub use self::member::Entry;
 use self::member::Member;
 pub use self::pass::Pass;
 use self::queue::Queue;
 use self::refusal::Refusal;
 use self::roster::Roster;
 use self::store::Store;
-use super::directory::NodeStatus;
 use super::files;
 use super::time::{self, UnixMs};
 use crate::config::GatewayEnrollment;
@@ -49,9 +51,10 @@ const FAILURE_WINDOW: Duration = Duration::from_secs(60);
 /// How many calls may wait in each queue. Whoever finds it full tries again.
 const WAITING_STRANGERS: usize = 64;
 const WAITING_NODES: usize = 1024;
-/// How many nodes the status page shows, and how many a listing takes each time that it locks the roster.
-const PAGE: usize = 100;
-const STATUS_REPORT_BYTES: usize = 2 << 10;
+const WAITING_OPERATORS: usize = 64;
+
+/// Whether a client has a session under an identity, enrolled or not.
+pub type IsConnected = Arc<dyn Fn(&str) -> bool + Send + Sync>;
 
 /// What the configuration says of certificates.
 #[derive(Debug, Clone, Copy)]
@@ -68,57 +71,63 @@ pub struct Registrar {
     /// Locked before `roster`, and only away from the thread that moves the traffic.
     store: Mutex<Store>,
     roster: Mutex<Roster>,
+    /// The last event in the store's log that the roster has taken in. Locked between the two.
+    followed_event: Mutex<i64>,
     /// Apart, so that strangers cannot keep nodes from renewing.
     strangers: Queue,
     nodes: Queue,
+    operators: Queue,
     failures: Mutex<Tally>,
     /// The roster has changed.
     changes: Notify,
     /// The wall clock, which a test can step.
     clock: Box<dyn Fn() -> UnixMs + Send + Sync>,
+    is_connected: IsConnected,
     _control: AbortOnDropHandle<()>,
     _sole_use: File,
 }
 
 impl Registrar {
     /// Takes over `previous` if that serves the same folder.
-    pub fn open(folder: &Path, previous: Option<&Arc<Self>>) -> Result<Arc<Self>, String> {
+    pub fn open(folder: &Path, previous: Option<&Arc<Self>>, is_connected: IsConnected) -> Result<Arc<Self>, String> {
         files::create_folder(folder)?;
         let folder = folder.canonicalize().map_err(files::cannot("open", folder))?;
         match previous.filter(|previous| previous.folder == folder) {
             Some(previous) => Ok(previous.clone()),
-            None => Self::with_clock(folder, Box::new(time::now)),
+            None => Self::with_clock(folder, Box::new(time::now), is_connected),
         }
     }
 
-    fn with_clock(folder: PathBuf, clock: Box<dyn Fn() -> UnixMs + Send + Sync>) -> Result<Arc<Self>, String> {
+    fn with_clock(
+        folder: PathBuf,
+        clock: Box<dyn Fn() -> UnixMs + Send + Sync>,
+        is_connected: IsConnected,
+    ) -> Result<Arc<Self>, String> {
         let sole_use = claim(&folder)?;
         // It listens before it reads, so that a revocation is either read now or announced later.
         let listener = control::listen(&folder)?;
-        let store = Store::create(&folder)?;
+        let mut store = Store::create(&folder)?;
+        if let Err(error) = store.upgrade() {
+            tracing::warn!(error, "going on with the store's older format, which has no tags or groups");
+        }
         let ca = store.ca()?;
-        let roster = Roster::new(store.records()?);
+        let (nodes, last_event) = store.transact(|tables| Ok((tables.nodes()?, tables.last_event()?)))?;
         publish(&ca, &folder);
-        Ok(Arc::new_cyclic(|registrar: &Weak<Self>| {
-            let registrar = registrar.clone();
-            let answer = move || {
-                let registrar = registrar.upgrade().ok_or("the gateway is starting or stopping")?;
-                registrar.read_revocations()?;
-                Ok(registrar.all_nodes())
-            };
-            Self {
-                folder,
-                ca,
-                store: Mutex::new(store),
-                roster: Mutex::new(roster),
-                strangers: Queue::new(WAITING_STRANGERS),
-                nodes: Queue::new(WAITING_NODES),
-                failures: Mutex::new(Tally::new(FAILURES_PER_SOURCE, FAILURE_WINDOW)),
-                changes: Notify::new(),
-                clock,
-                _control: AbortOnDropHandle::new(tokio::spawn(control::serve(listener, answer))),
-                _sole_use: sole_use,
-            }
+        Ok(Arc::new_cyclic(|registrar: &Weak<Self>| Self {
+            folder,
+            ca,
+            store: Mutex::new(store),
+            roster: Mutex::new(Roster::new(nodes)),
+            followed_event: Mutex::new(last_event),
+            strangers: Queue::new(WAITING_STRANGERS),
+            nodes: Queue::new(WAITING_NODES),
+            operators: Queue::new(WAITING_OPERATORS),
+            failures: Mutex::new(Tally::new(FAILURES_PER_SOURCE, FAILURE_WINDOW)),
+            changes: Notify::new(),
+            clock,
+            is_connected,
+            _control: AbortOnDropHandle::new(tokio::spawn(control::serve(listener, registrar.clone()))),
+            _sole_use: sole_use,
         }))
     }
 
@@ -136,39 +145,6 @@ impl Registrar {
     /// Something that only this gateway knows, and that outlasts its restarts.
     pub fn secret(&self) -> [u8; 32] {
         sha256(self.ca.key().serialized_der())
-    }
-
-    pub fn node_count(&self) -> usize {
-        lock(&self.roster).len()
-    }
-
-    pub fn first_nodes(&self) -> Vec<NodeStatus> {
-        lock(&self.roster).page("", PAGE, STATUS_REPORT_BYTES)
-    }
-
-    /// The traffic gets the roster back after each page.
-    fn all_nodes(&self) -> Vec<NodeStatus> {
-        let mut nodes: Vec<NodeStatus> = Vec::new();
-        loop {
-            let page = lock(&self.roster).page(nodes.last().map_or("", |last| &last.identity), PAGE, usize::MAX);
-            if page.is_empty() {
-                return nodes;
-            }
-            nodes.extend(page);
-        }
-    }
-
-    /// Takes in what the operator's commands have written.
-    fn read_revocations(&self) -> Result<(), String> {
-        let store = lock(&self.store);
-        for (identity, stored) in store.records()? {
-            if stored.revoked.is_some() {
-                // A node that the roster lacks is kept out anyway.
-                let _ = lock(&self.roster).change(&identity, |member| member.record.revoked = stored.revoked);
-            }
-        }
-        self.changes.notify_one();
-        Ok(())
     }
 
     fn now(&self) -> UnixMs {

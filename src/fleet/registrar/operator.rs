@@ -1,83 +1,78 @@
 //! What someone with access to the state folder can do, whether or not the gateway is running.
 
 use std::path::Path;
-use std::time::Duration;
 
+pub use super::changes::check;
+use super::changes::{self, Author, needs_newest_format};
 use super::control;
-use super::record::Record;
 use super::roster::Roster;
 use super::store::Store;
 use crate::config::GatewayEnrollment;
-use crate::fleet::directory::NodeStatus;
-use crate::fleet::names::is_all_visible;
-use crate::fleet::time::{after, now, rfc3339};
-use crate::fleet::token::Token;
+use crate::fleet::directory::{Change, Changed, NodeStatus};
+use crate::fleet::names::host_name;
 use crate::net::HostPort;
-use crate::policy::{GatewayAddress, is_identity};
+use crate::policy::{GatewayAddress, Selection};
 
 /// The addresses that tokens name. A listener on every interface goes by the host's name.
 pub fn advertised(settings: &GatewayEnrollment, listen: &HostPort) -> Vec<GatewayAddress> {
     if !settings.advertise.is_empty() {
         return settings.advertise.clone();
     }
-    let host = match listen.is_every_interface() {
-        true => rustix::system::uname().nodename().to_string_lossy().into(),
-        false => listen.host.clone(),
-    };
+    let host = if listen.is_every_interface() { host_name() } else { listen.host.clone() };
     vec![HostPort { host, port: listen.port }.into()]
 }
 
-/// Returns the token's text.
-pub fn issue_token(
-    folder: &Path,
-    identity: &str,
-    addresses: &[GatewayAddress],
-    ttl: Duration,
-) -> Result<String, String> {
-    if !is_identity(identity) || !is_all_visible(identity) {
-        return Err(format!(
-            "{identity:?} is not one node's identity; write sv::NAME::INSTANCE, such as sv::db::eu-1, with no wildcard"
-        ));
-    }
-    if let Some(address) = addresses.iter().find(|address| address.in_full().parse::<GatewayAddress>().is_err()) {
-        return Err(format!("nodes cannot dial {address}; set embedded_gateway.enrollment.advertise"));
-    }
-    let mut store = Store::create(folder)?;
-    let token = Token::sign(store.ca()?.key(), identity, addresses, after(now(), ttl))?;
-    store.transact(|tables| {
-        tables.add_token(&token)?;
-        let detail = format!("token {}, valid until {}, by {}", token.id, rfc3339(token.expires), user());
-        tables.log("token", identity, &detail)
-    })?;
-    Ok(token.text)
-}
-
-pub fn nodes(folder: &Path) -> Result<Vec<NodeStatus>, String> {
-    let store = Store::open(folder)?;
-    control::ask(folder)?.map_or_else(|| Ok(Roster::new(store.records()?).page("", usize::MAX, usize::MAX)), Ok)
-}
-
-/// Shuts the node out, and withdraws the tokens that could bring it back. Returns how many those were.
-pub fn revoke(folder: &Path, identity: &str) -> Result<usize, String> {
-    let withdrawn = Store::open(folder)?.transact(|tables| {
-        let withdrawn = tables.withdraw_tokens(identity)?;
-        match tables.record(identity)? {
-            Some(record) => {
-                tables.put_record(identity, &Record { revoked: record.revoked.or(Some(now())), ..record })?
-            }
-            None if withdrawn == 0 => return Ok(None),
-            None => {}
+/// Finding none is an error only if a label was taken for a tag.
+pub fn nodes(folder: &Path, selection: &Selection) -> Result<Vec<NodeStatus>, String> {
+    let mut store = Store::open(folder)?;
+    let all = match control::ask(folder)? {
+        Some(nodes) => nodes,
+        None => {
+            let roster = Roster::new(store.transact(|tables| tables.nodes())?);
+            roster.after("").map(|node| node.status(usize::MAX)).collect()
         }
-        tables.log("revocation", identity, &format!("{withdrawn} open tokens withdrawn, by {}", user()))?;
-        Ok(Some(withdrawn))
-    })?;
-    let withdrawn = withdrawn.ok_or_else(|| format!("{identity:?} is not enrolled; `nodes` lists those that are"))?;
-    control::ask(folder).map_err(|error| {
-        format!("the revocation is stored, but the running gateway may not know of it ({error}); run this again")
-    })?;
-    Ok(withdrawn)
+    };
+    let (selected, others): (Vec<_>, Vec<_>) = all.into_iter().partition(|node| selection.matches(node));
+    match others.iter().find_map(|node| selection.advice_on_labels(node)) {
+        Some(advice) if selected.is_empty() => Err(advice),
+        _ => Ok(selected),
+    }
 }
 
-fn user() -> String {
-    format!("uid {}", rustix::process::getuid().as_raw())
+/// Makes the change in the store, and has the running gateway take it in.
+pub fn change(folder: &Path, advertised: &[GatewayAddress], change: &Change) -> Result<Changed, String> {
+    let is_token = matches!(change, Change::Token { .. });
+    let mut store = if is_token { Store::create(folder)? } else { Store::open(folder)? };
+    if needs_newest_format(change) && !store.has_newest_format()? {
+        // Version 0.1.0 would ignore tags, and would enroll a group's token as one node.
+        if control::ask(folder)?.is_some() {
+            return Err(format!(
+                "the running gateway keeps {} in a format that has no tags or groups; restart it with this version",
+                folder.display()
+            ));
+        }
+        store.upgrade()?;
+    }
+    // A gateway that hangs must not keep a revocation from being stored.
+    let live = if reads_reports(change) { control::ask(folder).ok().flatten().unwrap_or_default() } else { Vec::new() };
+    let live_report = |identity: &str| {
+        let index = live.binary_search_by(|node| node.identity.as_str().cmp(identity)).ok()?;
+        Some(live[index].report.clone())
+    };
+    let name = format!("uid {}", rustix::process::getuid().as_raw());
+    let changed =
+        changes::carry_out(&mut store, change, &Author { name: &name, advertised, live_report: &live_report })??;
+    if !is_token {
+        control::ask(folder).map_err(|error| {
+            format!("the change is stored, but the running gateway may not know of it ({error}); run this again")
+        })?;
+    }
+    Ok(changed)
+}
+
+fn reads_reports(change: &Change) -> bool {
+    match change {
+        Change::Tag { on, .. } | Change::RevokeSelected { on } => on.iter().any(|selector| selector.contains('=')),
+        Change::Token { .. } | Change::Revoke { .. } => false,
+    }
 }

@@ -62,6 +62,11 @@ impl Record {
         }
     }
 
+    /// Whether `key` is the one in force, and is let in.
+    pub fn is_held_with(&self, key: &KeyId) -> bool {
+        self.key == *key && self.revoked.is_none()
+    }
+
     /// Puts the next key in force if `shown` is that key.
     pub fn promote(&mut self, shown: &KeyId, now: UnixMs) {
         if let Some(next) = self.next_key.take_if(|next| next == shown) {

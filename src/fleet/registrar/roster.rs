@@ -2,39 +2,36 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
+use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::member::Member;
-use super::record::{OVERLAP, Record};
+use super::member::{Entry, Member};
+use super::record::OVERLAP;
 use super::refusal::Refusal;
-use crate::fleet::directory::NodeStatus;
+use super::store::StoredNode;
 
 #[derive(Default)]
 pub struct Roster {
     members: BTreeMap<String, Member>,
     /// The members' deadlines that have not been told of, each with its identity and its place among that member's.
     deadlines: BTreeSet<(Instant, String, usize)>,
-    /// A key that may hold a session has stopped counting.
+    /// A key that may hold a session has stopped counting, or a node has other tags.
     has_news: bool,
 }
 
 impl Roster {
-    pub fn new(records: Vec<(String, Record)>) -> Self {
+    pub fn new(nodes: Vec<StoredNode>) -> Self {
         let mut roster = Self::default();
         let overlap_ends = Instant::now() + OVERLAP;
-        for (identity, record) in records {
+        for StoredNode { identity, record, tags } in nodes {
             let has_rotated = !record.replaced_keys.is_empty();
-            roster.members.insert(identity.clone(), Member::new(record));
+            roster.members.insert(identity.clone(), Member::new(record, tags));
             if has_rotated {
                 let _ = roster.change(&identity, |member| member.overlap_ends = Some(overlap_ends));
             }
         }
         roster
-    }
-
-    pub fn len(&self) -> usize {
-        self.members.len()
     }
 
     pub fn get(&self, identity: &str) -> Result<&Member, Refusal> {
@@ -63,19 +60,30 @@ impl Roster {
     }
 
     /// Shuts out whoever had the identity before.
-    pub fn enroll(&mut self, identity: &str, record: Record) {
-        match self.members.get_mut(identity) {
+    pub fn enroll(&mut self, StoredNode { identity, record, tags }: StoredNode) {
+        match self.members.get_mut(&identity) {
             Some(member) => {
                 member.record = record;
+                member.tags = Arc::new(tags);
                 self.has_news = true;
             }
             None => {
-                self.members.insert(identity.to_owned(), Member::new(record));
+                self.members.insert(identity, Member::new(record, tags));
             }
         }
     }
 
-    /// Whether a session may have to end, for a reason that has not been told of before.
+    /// Takes over what only an operator changes. A node that the roster lacks is kept out anyway.
+    pub fn follow(&mut self, StoredNode { identity, record, tags }: StoredNode) {
+        let has_other_tags = self.change(&identity, |member| {
+            member.record.revoked = record.revoked.or(member.record.revoked);
+            let old = std::mem::replace(&mut member.tags, Arc::new(tags));
+            old != member.tags
+        });
+        self.has_news |= has_other_tags == Ok(true);
+    }
+
+    /// Whether a session or a call may have to end, for a reason that has not been told of before.
     pub fn take_news(&mut self) -> bool {
         while self.first_deadline().is_some_and(|deadline| deadline <= Instant::now()) {
             self.deadlines.pop_first();
@@ -88,9 +96,9 @@ impl Roster {
         self.deadlines.first().map(|(deadline, ..)| *deadline)
     }
 
-    /// Up to `count` nodes whose identities sort after `last`, each with as much of its report as fits `report_bytes`.
-    pub fn page(&self, last: &str, count: usize, report_bytes: usize) -> Vec<NodeStatus> {
+    /// The nodes whose identities sort after `last`, in order.
+    pub fn after(&self, last: &str) -> impl Iterator<Item = Entry<'_>> {
         let members = self.members.range::<str, _>((Bound::Excluded(last), Bound::Unbounded));
-        members.take(count).map(|(identity, member)| member.status(identity, report_bytes)).collect()
+        members.map(|(identity, member)| Entry { identity, member })
     }
 }

@@ -6,6 +6,9 @@
  * @typedef {{surface: string, backend: string} & Record<Counter, number>} Traffic
  * @typedef {Record<string, unknown>} Row
  * @typedef {(value: number) => string} Format
+ * @typedef {Record<string, string>} Pairs
+ * @typedef {{os?: string, arch?: string, load?: number}} Facts
+ * @typedef {Row & {state: string, tags: Pairs, labels: Pairs, backends: string[], facts: Facts}} FleetNode
  *
  * @typedef {object} Status What /status answers.
  * @property {string | null} identity
@@ -21,7 +24,10 @@
  * @property {Traffic[]} traffic
  * @property {Record<Counter, number>} totals Of all traffic, shown or not.
  * @property {Record<string, number>} counts How many rows each list has in all.
- * @property {Row[]} fleet
+ * @property {Record<string, number> | null} nodes How many are in each state, on a gateway that enrolls.
+ * @property {FleetNode[]} fleet Those that the selector takes, the most troubled first.
+ * @property {string | null} fleet_advice
+ * @property {(Row & {since: string})[]} attached
  * @property {(Row & {name: string})[]} surfaces
  * @property {Row[]} backends
  * @property {Row[]} routes
@@ -32,13 +38,19 @@
 const POLL_MS = 1000;
 const SAMPLES = 60;
 const MOST_ROWS = 100;
+const MOST_LETTERS = 120;
+const TYPING_MS = 200;
 /** @type {number[][]} */
 const samples = [];
 /** @type {Status | null} */
 let previous = null;
+/** An answer that comes after a later poll has begun is dropped. */
+let polls = 0;
+let timer = 0;
 
 /** @param {string} id */
 const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
+const selector = /** @type {HTMLInputElement} */ (byId("selector"));
 
 /**
  * Strings become text nodes, never markup.
@@ -66,6 +78,14 @@ const joined = (separator, ...parts) => parts.filter(Boolean).join(separator);
  * @param {string} line
  */
 const shortened = (line) => line.replace(/(\S{80})\S+/gu, "$1…");
+
+/**
+ * One short line, whatever a node has written. `nodes --json` has it whole.
+ * @param {string} line
+ */
+const brief = (line) => (line.length > MOST_LETTERS ? `${line.slice(0, MOST_LETTERS)}…` : line).replace(/\s+/gu, " ");
+/** @param {Pairs} pairs */
+const listed = (pairs) => brief(Object.entries(pairs).map(([name, value]) => `${name}=${value}`).join(", "));
 
 /** @type {Format} */
 const count = (value) => value.toLocaleString("en", { maximumFractionDigits: value < 100 ? 1 : 0 });
@@ -136,12 +156,24 @@ function sparkline(values) {
 
 /**
  * @template {Row} R
- * @param {string} title @param {R[]} rows
- * @param {[heading: string, field: string | ((row: R) => unknown), className?: string][]} columns
+ * @typedef {[heading: string, field: string | ((row: R) => unknown), className?: string]} Column
+ */
+
+/**
+ * @template {Row} R
+ * @param {string} title @param {R[]} rows @param {Column<R>[]} columns
  * @param {string} whenEmpty Without it, an empty table is left out.
  */
 function table(title, rows, columns, whenEmpty = "") {
   if (!rows.length && !whenEmpty) return element("section", "");
+  return element("section", "", element("h2", "", title), grid(rows, columns, whenEmpty));
+}
+
+/**
+ * @template {Row} R
+ * @param {R[]} rows @param {Column<R>[]} columns @param {string} whenEmpty
+ */
+function grid(rows, columns, whenEmpty) {
   /** @param {R} row @param {(typeof columns)[number]} column */
   const cell = (row, [, field, className = ""]) => {
     const value = typeof field === "function" ? field(row) : row[field];
@@ -150,7 +182,7 @@ function table(title, rows, columns, whenEmpty = "") {
   const head = element("tr", "", ...columns.map(([name, , className = ""]) => element("th", className, name)));
   const body = rows.map((row) => element("tr", "", ...columns.map((column) => cell(row, column))));
   const content = rows.length ? element("table", "", head, ...body) : element("p", "empty", whenEmpty);
-  return element("section", "", element("h2", "", title), element("div", "card", content));
+  return element("div", "card", content);
 }
 
 /** @param {Row} backend */
@@ -159,11 +191,38 @@ function health({ healthy }) {
   return healthy ? element("span", "badge ready", "passing") : element("span", "badge unready", "failing");
 }
 
+/** @param {Status} status @param {string} problem What is wrong with the selector, which then does not apply. */
+function drawFleet({ nodes, fleet, fleet_advice: advice, counts }, problem) {
+  byId("fleet").hidden = !nodes;
+  if (!nodes) return;
+  const all = Object.values(nodes).reduce((sum, number) => sum + number, 0);
+  const scope = joined(
+    ", ",
+    `${count(all)} ${all === 1 ? "node" : "nodes"}`,
+    counts.fleet < all && `${count(counts.fleet)} selected`,
+    fleet.length < counts.fleet && `${fleet.length} shown`,
+  );
+  update("fleet-title", [new Text(`Fleet (${scope})`)]);
+  update("fleet-states", ["online", "degraded", "offline", "revoked"].map((state) =>
+    element("span", `badge ${nodes[state] ? state : "none"}`, `${count(nodes[state])} ${state}`)));
+  update("selector-problem", [new Text(problem || advice || "")]);
+  update("nodes", [element("div", "", grid(fleet, [
+    ["Node", "identity", "topic"],
+    ["State", (node) => element("span", `badge ${node.state}`, node.state), "short"],
+    ["Tags", (node) => listed(node.tags)],
+    ["Labels", (node) => listed(node.labels)],
+    ["Backends", (node) => brief(node.backends.join(", "))],
+    ["Runs", (node) => brief(joined(" ", node.version, joined("/", node.facts.os, node.facts.arch)))],
+    ["Load", (node) => node.facts.load?.toFixed(2), "number"],
+    ["Last seen", "last_seen", "short"],
+  ], all ? "No node matches." : "None yet. `proxy-sidecar token` makes a token for one."))]);
+}
+
 /** @param {Status} status */
 function tables(status) {
   /** @type {Record<string, number>} */
   const attached = { relay: status.load.sandboxes, gateway: status.load.gateway_sessions };
-  /** @param {string} name @param {"traffic" | "fleet" | "backends" | "routes" | "forwards"} list */
+  /** @param {string} name @param {"traffic" | "attached" | "backends" | "routes" | "forwards"} list */
   const titled = (name, list) =>
     status[list].length < status.counts[list] ? `${name} (${status[list].length} of ${count(status.counts[list])})` : name;
   return [
@@ -185,13 +244,12 @@ function tables(status) {
       ["Kind", "kind", "short"],
       ["Reason", (row) => shortened(text(row.reason))],
     ], "None."),
-    table(titled("Fleet", "fleet"), status.fleet, [
-      ["Node", "identity"],
-      ["State", (node) => element("span", `badge ${node.state}`, text(node.state)), "short"],
-      ["Version", "version"],
-      ["Backends", "backends"],
-      ["Labels", "labels"],
-      ["Last seen", "last_seen", "short"],
+    table(titled("Attached to the gateway", "attached"), status.attached, [
+      ["Identity", "identity", "topic"],
+      ["Session", (row) => (row.guest ? "guest" : "holder"), "short"],
+      ["Credential", "credential", "short"],
+      ["From", "address", "short"],
+      ["Since", (row) => row.since.replace(/\.\d+/u, ""), "short"],
     ]),
     table("Surfaces", status.surfaces, [
       ["Surface", "name"], ["Listens on", "listen"], ["Attached", (row) => attached[row.name], "number"],
@@ -234,8 +292,8 @@ function showState(state, alerts) {
   update("alerts", alerts.map((alert) => element("p", "", alert)));
 }
 
-/** @param {Status} status */
-function show(status) {
+/** @param {Status} status @param {string} problem */
+function show(status, problem) {
   const { link, last_reload: reload } = status;
   document.title = status.identity ?? "proxy-sidecar";
   update("identity", [new Text(document.title)]);
@@ -251,19 +309,47 @@ function show(status) {
     ...(reload?.error ? [`The last reload failed, so the settings before it still apply: ${reload.error}`] : []),
   ]);
   drawTiles(status);
+  drawFleet(status, problem);
   update("tables", tables(status));
   previous = status;
 }
 
+/** @param {string} on A selector, or nothing. */
+function ask(on) {
+  const query = new URLSearchParams({ rows: String(MOST_ROWS), ...(on && { on }) });
+  return fetch(`status?${query}`, { signal: AbortSignal.timeout(5000) });
+}
+
+/** @returns {Promise<[status: Status, problem: string]>} */
+async function load() {
+  const answer = await ask(selector.value.trim());
+  if (answer.status !== 400) return [await answer.json(), ""];
+  return [await (await ask("")).json(), await answer.text()];
+}
+
 async function poll() {
+  const own = ++polls;
   try {
     if (!document.hidden || !previous) {
-      show(await (await fetch(`status?rows=${MOST_ROWS}`, { signal: AbortSignal.timeout(5000) })).json());
+      const [status, problem] = await load();
+      if (own === polls) show(status, problem);
     }
   } catch (error) {
     showState("unreachable", [`The sidecar does not answer: ${error instanceof Error ? error.message : error}`]);
   }
-  setTimeout(poll, POLL_MS);
+  if (own === polls) pollIn(POLL_MS);
 }
 
+/** @param {number} milliseconds */
+function pollIn(milliseconds) {
+  clearTimeout(timer);
+  timer = setTimeout(poll, milliseconds);
+}
+
+// The selector is kept in the address, so that a view can be reloaded and passed on.
+selector.value = new URLSearchParams(location.search).get("on") ?? "";
+selector.addEventListener("input", () => {
+  history.replaceState(null, "", selector.value ? `?${new URLSearchParams({ on: selector.value })}` : location.pathname);
+  pollIn(TYPING_MS);
+});
 poll();

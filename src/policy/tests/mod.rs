@@ -1,4 +1,5 @@
 mod captures;
+mod fleets;
 mod globs;
 mod orders;
 mod paths;

@@ -104,7 +104,9 @@ async fn a_clock_that_is_set_back_keeps_no_silent_session_and_revives_no_key() {
 async fn a_clock_that_is_set_back_revives_no_token_of_a_revoked_node() {
     let desk = Desk::new();
     desk.enroll(&key());
-    let expired = desk.token(Duration::ZERO);
+    let expired = desk.token(Duration::from_millis(1));
+    let expires = crate::fleet::token::Token::parse(&expired).unwrap().expires;
+    tokio::time::sleep(time::between(time::now(), expires + 1)).await;
     assert_eq!(desk.revoke().await, 0);
     desk.step_clock_back(DAY);
     assert_refused(desk.redeem(1, &expired, &key()), "withdrawn");

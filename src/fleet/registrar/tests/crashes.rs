@@ -35,8 +35,17 @@ impl Gateway {
             advertise: Vec::new(),
         });
         let (listen, api_keys, grants) = (Some(address.clone()), Vec::new(), Vec::new());
-        let settings = Arc::new(EmbeddedGateway { listen, quic: false, tls: None, api_keys, grants, enrollment });
-        let gatekeeper = Arc::new(Gatekeeper::new(&settings, None).unwrap());
+        let settings = Arc::new(EmbeddedGateway {
+            listen,
+            quic: false,
+            tls: None,
+            api_keys,
+            grants,
+            enrollment,
+            operators: Vec::new(),
+            access: None,
+        });
+        let gatekeeper = Arc::new(Gatekeeper::new(&settings, None, nobody()).unwrap());
         Self {
             registrar: gatekeeper.registrar().unwrap().clone(),
             address,
@@ -60,7 +69,8 @@ impl Gateway {
 
     fn node(&self, folder: &Folder, token: &str) -> Node {
         let token = Some(SecretSource::Inline(Secret(token.into())));
-        let settings = NodeEnrollment { state_dir: folder.0.clone(), token, labels: Vec::new() };
+        let settings =
+            NodeEnrollment { state_dir: folder.0.clone(), token, labels: Vec::new(), specifier: Some("one".into()) };
         Node::new(&settings, Ways::directly(self.address.clone()), Reporter::silent())
     }
 
@@ -99,10 +109,10 @@ async fn crash_when(work: impl Future, reached: impl Fn() -> bool) {
     .await;
 }
 
-async fn set_up() -> (TempDir, Gateway, Folder, String) {
+async fn set_up(identity: &str) -> (TempDir, Gateway, Folder, String) {
     let root = TempDir::new().unwrap();
     let gateway = Gateway::start(&root.path().join("gateway")).await;
-    let token = operator::issue_token(&gateway.registrar.folder, NODE, &[gateway.address.clone().into()], TTL).unwrap();
+    let token = plain_token(&gateway.registrar.folder, identity, TTL).unwrap();
     let folder = Folder(root.path().join("node"));
     (root, gateway, folder, token)
 }
@@ -120,7 +130,7 @@ enum Step {
 async fn a_crash_at_any_step_of_a_rotation_leaves_one_key_that_works() {
     let steps = [Step::Begun, Step::Certified, Step::HalfWritten, Step::Stored, Step::InForce];
     for (step, gateway_too) in steps.into_iter().flat_map(|step| [(step, false), (step, true)]) {
-        let (_root, mut gateway, folder, token) = set_up().await;
+        let (_root, mut gateway, folder, token) = set_up(NODE).await;
         let node = gateway.node(&folder, &token);
         node.dial(&Choice::default()).await.unwrap();
         let stored = || folder.read().unwrap().unwrap();
@@ -154,11 +164,13 @@ async fn a_crash_at_any_step_of_a_rotation_leaves_one_key_that_works() {
 
 #[tokio::test]
 async fn a_crash_just_after_the_token_is_used_costs_no_token() {
-    let (_root, gateway, folder, token) = set_up().await;
-    crash_when(gateway.node(&folder, &token).dial(&Choice::default()), || !gateway.registrar.all_nodes().is_empty())
-        .await;
-    assert!(folder.read().unwrap().is_none());
-    let gateway = gateway.crash_and_restart().await;
-    assert_eq!(gateway.node(&folder, &token).dial(&Choice::default()).await.unwrap().topic.unwrap(), NODE);
-    assert_eq!(folder.0.read_dir().unwrap().count(), 1);
+    for identity in [NODE, "sv::db::*"] {
+        let (_root, gateway, folder, token) = set_up(identity).await;
+        crash_when(gateway.node(&folder, &token).dial(&Choice::default()), || !nodes(&gateway.registrar).is_empty())
+            .await;
+        assert!(folder.read().unwrap().is_none());
+        let gateway = gateway.crash_and_restart().await;
+        assert_eq!(gateway.node(&folder, &token).dial(&Choice::default()).await.unwrap().topic.unwrap(), NODE);
+        assert_eq!(folder.0.read_dir().unwrap().count(), 1);
+    }
 }

@@ -44,11 +44,11 @@ async fn a_report_that_keeps_changing_is_seldom_stored_and_never_large() {
     let report = |number: u32| {
         Some(pb::Report { version: number.to_string(), backends: vec![String::new(); 30_000], ..Default::default() })
     };
-    let stored = || lock(&desk.registrar.store).records().unwrap().remove(0).1.report.version;
+    let stored = || lock(&desk.registrar.store).transact(|tables| tables.record(NODE)).unwrap().unwrap().report.version;
     for number in 1..=20 {
         desk.heartbeat(&connection, report(number)).await;
     }
-    assert_eq!((stored(), desk.registrar.all_nodes().remove(0).report.version), ("5".into(), "20".into()));
+    assert_eq!((stored(), desk.nodes().remove(0).report.version), ("5".into(), "20".into()));
     assert!(record(&desk.registrar).report.backends.len() * size_of::<String>() <= MAX_PULSE_BYTES);
     desk.wait(Duration::from_secs(60)).await;
     desk.heartbeat(&connection, report(20)).await;
@@ -63,7 +63,7 @@ async fn only_what_can_end_a_session_has_the_gateway_look_at_them_all() {
     desk.registrar.session_changed(NODE, true);
     desk.heartbeat(&connection, Some(pb::Report::default())).await;
     desk.certify(&connection, &own).unwrap();
-    desk.registrar.read_revocations().unwrap();
+    control::Fleet::catch_up(&*desk.registrar).unwrap();
     desk.registrar.session_changed(NODE, false);
     desk.certify(&connection, &key()).unwrap();
     assert!(!desk.has_news());
@@ -76,14 +76,16 @@ async fn only_what_can_end_a_session_has_the_gateway_look_at_them_all() {
 }
 
 #[tokio::test]
-async fn the_status_page_gets_one_page_of_a_large_fleet_and_the_command_all_of_it() {
+async fn a_load_that_changes_is_shown_and_not_written() {
     let desk = Desk::new();
-    for number in 0..250 {
-        lock(&desk.registrar.roster).enroll(&format!("sv::db::{number:03}"), Record::new([0; 32].into(), 0));
+    let connection = desk.enroll(&key());
+    for load in [1.0, f64::NAN, 3.0] {
+        let facts = Some(pb::Facts { load: Some(load), ..Default::default() });
+        desk.heartbeat(&connection, Some(pb::Report { facts, free_slots: Some(load as u32), ..Default::default() }))
+            .await;
+        assert_eq!(desk.nodes()[0].report.facts.load, Some(load).filter(|load| !load.is_nan()));
     }
-    let all = desk.registrar.all_nodes();
-    assert!(all.iter().enumerate().all(|(number, node)| node.identity == format!("sv::db::{number:03}")));
-    assert_eq!((desk.registrar.first_nodes().len(), all.len(), desk.registrar.node_count()), (PAGE, 250, 250));
+    assert_eq!(desk.restart().nodes()[0].report.facts.load, Some(1.0));
 }
 
 #[tokio::test]

@@ -2,6 +2,7 @@ mod clocks;
 mod crashes;
 mod disks;
 mod formats;
+mod groups;
 mod keys;
 mod limits;
 mod presence;
@@ -15,6 +16,7 @@ use tempfile::TempDir;
 
 use super::record::{OVERLAP, Record, Standing};
 use super::*;
+use crate::fleet::directory::{Change, Changed, NodeStatus};
 use crate::fleet::node::credentials::new_key;
 use crate::fleet::protocol::pb;
 use crate::wire::as_millis;
@@ -40,7 +42,11 @@ impl Desk {
     fn open(folder: TempDir, skew: Arc<AtomicI64>) -> Self {
         let shared = skew.clone();
         let clock = Box::new(move || time::now() + shared.load(Relaxed));
-        Self { registrar: Registrar::with_clock(folder.path().canonicalize().unwrap(), clock).unwrap(), folder, skew }
+        Self {
+            registrar: Registrar::with_clock(folder.path().canonicalize().unwrap(), clock, nobody()).unwrap(),
+            folder,
+            skew,
+        }
     }
 
     fn restart(self) -> Self {
@@ -73,12 +79,17 @@ impl Desk {
     }
 
     fn token(&self, ttl: Duration) -> String {
-        operator::issue_token(self.folder.path(), NODE, &["localhost:1".parse().unwrap()], ttl).unwrap()
+        plain_token(self.folder.path(), NODE, ttl).unwrap()
     }
 
     /// As from the address 192.0.2.`host`.
     fn redeem(&self, host: u8, token: &str, key: &KeyPair) -> Result<Arc<Pass>, Status> {
-        let request = pb::EnrollRequest { token: token.into(), signing_request: signing_request(key).into() };
+        self.redeem_as(host, token, key, "")
+    }
+
+    fn redeem_as(&self, host: u8, token: &str, key: &KeyPair, specifier: &str) -> Result<Arc<Pass>, Status> {
+        let signing_request = signing_request(key).into();
+        let request = pb::EnrollRequest { token: token.into(), signing_request, specifier: specifier.into() };
         self.registrar.enroll([192, 0, 2, host].into(), &request, TERMS).map(|chain| pass(&chain, key))
     }
 
@@ -100,7 +111,11 @@ impl Desk {
 
     async fn revoke(&self) -> usize {
         let folder = self.folder.path().to_owned();
-        crate::identity::off_thread(move || operator::revoke(&folder, NODE)).await.unwrap()
+        crate::identity::off_thread(move || revoke(&folder)).await.unwrap()
+    }
+
+    fn nodes(&self) -> Vec<NodeStatus> {
+        nodes(&self.registrar)
     }
 
     fn database(&self) -> rusqlite::Connection {
@@ -110,6 +125,34 @@ impl Desk {
     fn events(&self) -> String {
         let query = "SELECT group_concat(event, ' ' ORDER BY number) FROM log";
         self.database().query_one(query, [], |row| row.get(0)).unwrap()
+    }
+}
+
+fn nobody() -> IsConnected {
+    Arc::new(|_| false)
+}
+
+fn nodes(registrar: &Registrar) -> Vec<NodeStatus> {
+    lock(&registrar.roster).after("").map(|node| node.status(usize::MAX)).collect()
+}
+
+fn token_in(folder: &Path, change: Change) -> Result<String, String> {
+    match operator::change(folder, &["localhost:1".parse().unwrap()], &change)? {
+        Changed::Token { text, .. } => Ok(text),
+        Changed::Nodes(nodes) => panic!("{nodes:?}"),
+    }
+}
+
+fn plain_token(folder: &Path, identity: &str, ttl: Duration) -> Result<String, String> {
+    let ttl_ms = as_millis(ttl).unsigned_abs();
+    token_in(folder, Change::Token { identity: identity.into(), tags: Vec::new(), uses: 1, ttl_ms })
+}
+
+/// Returns how many tokens were withdrawn.
+fn revoke(folder: &Path) -> Result<usize, String> {
+    match operator::change(folder, &[], &Change::Revoke { identity: NODE.into() })? {
+        Changed::Nodes(nodes) => Ok(nodes.tokens_withdrawn),
+        Changed::Token { id, .. } => panic!("token {id}"),
     }
 }
 
@@ -158,15 +201,15 @@ async fn both_ends_agree_on_a_version_or_say_who_is_behind() {
 #[tokio::test]
 async fn one_folder_serves_one_gateway_across_its_reloads() {
     let desk = Desk::new();
-    let reloaded = Registrar::open(&desk.folder.path().join("."), Some(&desk.registrar)).unwrap();
+    let reloaded = Registrar::open(&desk.folder.path().join("."), Some(&desk.registrar), nobody()).unwrap();
     assert!(Arc::ptr_eq(&reloaded, &desk.registrar));
-    assert!(Registrar::open(desk.folder.path(), None).err().unwrap().contains("another gateway is running"));
+    assert!(Registrar::open(desk.folder.path(), None, nobody()).err().unwrap().contains("another gateway is running"));
 }
 
 #[tokio::test]
 async fn commands_reach_a_gateway_whose_folder_is_too_deep_for_a_socket() {
     let root = TempDir::new().unwrap();
     let folder = root.path().join("deep".repeat(40));
-    let _running = Registrar::open(&folder, None).unwrap();
+    let _running = Registrar::open(&folder, None, nobody()).unwrap();
     assert!(crate::identity::off_thread(move || control::ask(&folder)).await.unwrap().is_some());
 }

@@ -8,7 +8,7 @@ fn report() -> Option<pb::Report> {
 }
 
 fn state(desk: &Desk) -> (String, bool) {
-    (desk.registrar.all_nodes().remove(0).state.name().into(), desk.registrar.is_healthy(NODE))
+    (desk.nodes().remove(0).state.name().into(), desk.registrar.is_healthy(NODE))
 }
 
 #[tokio::test(start_paused = true)]
@@ -44,7 +44,7 @@ async fn a_node_that_hangs_up_is_offline_at_once_and_a_silent_one_is_not() {
 async fn a_report_outlasts_the_gateway() {
     let desk = Desk::new();
     desk.heartbeat(&desk.enroll(&key()), report()).await;
-    let node = desk.restart().registrar.all_nodes().remove(0);
+    let node = desk.restart().nodes().remove(0);
     assert_eq!((node.state.name(), node.report), ("offline", report().unwrap().into()));
     assert!(node.last_seen.is_some());
 }

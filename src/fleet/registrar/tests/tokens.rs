@@ -38,14 +38,16 @@ async fn a_lost_answer_is_given_again_but_only_to_the_same_key() {
 #[tokio::test]
 async fn a_refusal_names_the_flaw() {
     let desk = Desk::new();
-    assert_refused(desk.redeem(1, &desk.token(Duration::ZERO), &key()), "expired");
+    let brief = desk.token(Duration::from_secs(60));
+    desk.step_clock_forward(Duration::from_secs(60));
+    assert_refused(desk.redeem(1, &brief, &key()), "expired");
     assert_refused(desk.redeem(2, &Desk::new().token(TTL), &key()), "foreign");
     assert_refused(desk.redeem(3, "hello", &key()), "not an enrollment token");
     let token = desk.token(TTL);
     assert_refused(desk.redeem(4, &token, &KeyPair::generate().unwrap()), "Ed25519");
-    assert_eq!(desk.revoke().await, 1);
+    assert_eq!(desk.revoke().await, 2);
     assert_refused(desk.redeem(5, &token, &key()), "withdrawn");
-    assert!(desk.registrar.all_nodes().is_empty());
+    assert!(desk.nodes().is_empty());
 }
 
 #[tokio::test(start_paused = true)]
@@ -66,7 +68,9 @@ async fn a_token_is_for_one_identity_and_is_not_stored() {
     let desk = Desk::new();
     for name in [
         "sv::db",
-        "sv::db::*",
+        "sv::*",
+        "sv::db::a*",
+        "sv::*::*",
         "",
         "db",
         "sv::db::a b",
@@ -76,7 +80,7 @@ async fn a_token_is_for_one_identity_and_is_not_stored() {
         "SV::db::a",
         " sv::db::a",
     ] {
-        let refusal = operator::issue_token(desk.folder.path(), name, &["a:1".parse().unwrap()], TTL).unwrap_err();
+        let refusal = plain_token(desk.folder.path(), name, TTL).unwrap_err();
         assert!(refusal.contains("not one node's identity"), "{refusal}");
     }
     let token = desk.token(Duration::MAX);
