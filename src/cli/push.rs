@@ -12,8 +12,10 @@ use crate::config::{Config, Overlay, Severity};
 use crate::executor::replace_file;
 use crate::link::Link;
 
-/// How long the link has to come back under a new identity.
+/// How long the link has to come back.
 pub const TRIAL_TIME: Duration = Duration::from_secs(30);
+/// A gateway has ended the sessions that it no longer admits long before this.
+const SETTLING_TIME: Duration = Duration::from_secs(1);
 const LOOK_AGAIN: Duration = Duration::from_millis(100);
 
 /// All that has been pushed, with the newest sections. It is not stored yet.
@@ -45,14 +47,17 @@ impl Push {
     }
 }
 
-/// Waits until the session of this moment has given way to another.
-pub fn link_returns(link: Arc<Link>) -> impl Future<Output = Result<(), String>> {
+/// Waits until the session of this moment has given way to another. Unless the link `starts_over`, it may also stay.
+pub fn link_returns(link: Arc<Link>, starts_over: bool) -> impl Future<Output = Result<(), String>> {
     let old = link.session();
     async move {
+        let ended = async {
+            while link.session().zip(old.as_ref()).is_some_and(|(current, old)| Arc::ptr_eq(&current, old)) {
+                sleep(LOOK_AGAIN).await;
+            }
+        };
         // Running work keeps the old one for a while, and that time is not held against the new one.
-        while link.session().zip(old.as_ref()).is_some_and(|(current, old)| Arc::ptr_eq(&current, old)) {
-            sleep(LOOK_AGAIN).await;
-        }
+        let _ = timeout(if starts_over { Duration::MAX } else { SETTLING_TIME }, ended).await;
         let returned = async {
             while link.session().is_none() {
                 sleep(LOOK_AGAIN).await;

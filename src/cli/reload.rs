@@ -36,7 +36,7 @@ pub enum Step {
     Undone(Result<Ready, String>),
 }
 
-/// A push that gives the node another identity counts only once the link has come back.
+/// A push that could cost the node its link counts only once the link has come back.
 enum Trial {
     None,
     Running { before: Arc<Config> },
@@ -119,7 +119,8 @@ impl Reloader {
         let mut result = json!({"changed": ready.changes, "warnings": push.warnings});
         if needs_trial(&before, &ready.prepared.config) {
             result["undone_unless_the_link_returns_within_s"] = TRIAL_TIME.as_secs().into();
-            let returned = link_returns(app.surfaces.context.link.clone());
+            let starts_over = before.service != ready.prepared.config.service;
+            let returned = link_returns(app.surfaces.context.link.clone(), starts_over);
             let trial = async move {
                 returned.await?;
                 briefly(move || push.store()).await
@@ -170,9 +171,9 @@ fn prepare_push(source: &Source, preparer: &Preparer, sections: Map<String, Valu
     Ok((ready, push))
 }
 
-/// Of all that can be pushed, only the identity makes the link start over.
+/// Of all that can be pushed, the link rests only on the identity, and on the node's own gateway if it dials that.
 fn needs_trial(old: &Config, new: &Config) -> bool {
-    old.service != new.service
+    old.service != new.service || (new.gateway.is_some() && old.embedded_gateway != new.embedded_gateway)
 }
 
 fn prepare(config: Arc<Config>, preparer: &Preparer) -> Result<Ready, String> {

@@ -4,12 +4,15 @@ use std::fs::File;
 use std::io::Read;
 use std::time::SystemTime;
 
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
 use serde::Deserialize;
 
 use super::call::Call;
 use super::job::{Job, Owner};
 use crate::config;
 use crate::fleet::fleet_digest;
+use crate::identity::sha256;
 use crate::observe::OrderNote;
 use crate::orders::{Ground, ORDER_NAMESPACE, Order, Refusal, SIGNATURE_HEADER, Signature, Task, principals_of};
 
@@ -121,12 +124,20 @@ pub fn check_caller(call: &Call, named: Option<&str>) -> Result<(), Refusal> {
 
 fn check_fleet(call: &Call, named: Option<&str>) -> Result<(), Refusal> {
     let Some(named) = named else { return Ok(()) };
-    let own = fleet_digest(&call.shared.context.config.load()).map_err(|reason| Ground::Broken.because(reason))?;
-    match own {
-        Some(own) if own.eq_ignore_ascii_case(named) => Ok(()),
-        Some(own) => {
-            Err(Ground::Forbidden.because(format_args!("the order is for the fleet {named:.64}, and not {own}")))
-        }
-        None => Err(Ground::Forbidden.because("the order names a fleet, and this node is not enrolled in any")),
+    let config = call.shared.context.config.load_full();
+    let own = fleet_digest(&config).map_err(|reason| Ground::Broken.because(reason))?;
+    if own.iter().chain(&trusted_digests(&config)).any(|own| own.eq_ignore_ascii_case(named)) {
+        return Ok(());
     }
+    Err(Ground::Forbidden.because(match own {
+        Some(own) => format!("the order is for the fleet {named:.64}, and not {own}"),
+        None => "the order names a fleet, and this node is not enrolled, nor has its CA as gateway.tls.ca_file".into(),
+    }))
+}
+
+/// A node with an API key is of the fleet by whose CA it knows its gateway.
+fn trusted_digests(config: &config::Config) -> Vec<String> {
+    let file = config.gateway.as_ref().and_then(|gateway| gateway.tls.as_ref()?.ca_file.as_ref());
+    let certificates = file.and_then(|file| CertificateDer::pem_file_iter(file).ok()).into_iter().flatten().flatten();
+    certificates.map(|certificate| sha256(&certificate).map(|byte| format!("{byte:02x}")).concat()).collect()
 }

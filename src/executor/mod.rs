@@ -92,6 +92,7 @@ impl Executor {
         }
         self.shared.servers.keep_only(settings.as_ref().map(|settings| &settings.config.mcp_servers));
         self.settings.store(settings.map(Arc::new));
+        self.shared.context.report_changed.notify_one();
     }
 
     async fn prune_now_and_then(self: Arc<Self>) {

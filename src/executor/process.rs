@@ -109,17 +109,19 @@ impl Launch {
     }
 }
 
-/// A signal that is ignored or blocked stays so across exec.
+/// A signal that is ignored or blocked stays so across exec. The C library hides two of them, so this asks the kernel.
 #[expect(unsafe_code, reason = "rustix has no calls for signal handling")]
 fn restore_signals(last: i32) {
-    // SAFETY: these calls are async-signal-safe, the default action runs no code of ours, and `none` is a valid set.
+    // To the kernel, zeros are both the default action and the empty set.
+    let zeros = [0_u64; 8];
+    let nowhere = std::ptr::null_mut::<u64>();
+    let set_bytes = (last as usize + 1) / 8;
+    // SAFETY: `zeros` is larger than what either call reads, and the default action runs no code of ours.
     unsafe {
         for signal in 1..=last {
-            libc::signal(signal, libc::SIG_DFL);
+            libc::syscall(libc::SYS_rt_sigaction, signal, zeros.as_ptr(), nowhere, set_bytes);
         }
-        let mut none = std::mem::zeroed();
-        libc::sigemptyset(&mut none);
-        libc::sigprocmask(libc::SIG_SETMASK, &none, std::ptr::null_mut());
+        libc::syscall(libc::SYS_rt_sigprocmask, libc::SIG_SETMASK, zeros.as_ptr(), nowhere, set_bytes);
     }
 }
 

@@ -3,6 +3,7 @@
 mod config;
 mod flow;
 mod gateway;
+mod orders;
 mod policy;
 mod wire;
 
@@ -10,6 +11,7 @@ pub use crate::relay::witness::{envelope as relay_envelope, http2_frames as rela
 pub use config::{address, config};
 pub use flow::flow;
 pub use gateway::gateway;
+pub use orders::{order, signers};
 pub use policy::{clean_path, patterns, redirect};
 pub use wire::{frame, header_block, records, traceparent};
 

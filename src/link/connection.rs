@@ -1,6 +1,6 @@
 //! One stream to the gateway, up to its first message.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -83,7 +83,7 @@ impl Connection {
     }
 
     pub fn over(dialled: Dialled, frames: Frames, baton: Baton<Frame>, settings: &Settings) -> Self {
-        let topic = topic_of(&dialled, settings);
+        let topic = dialled.topic.clone().unwrap_or_else(|| claimed(settings).topic());
         Self { frames, topic, remote: Some((dialled.reached, baton)) }
     }
 }
@@ -114,13 +114,20 @@ pub fn explain(settings: &Settings, status: &Status, topic: &str, has_worked: bo
     explained.map_or_else(|| judge(status, topic, has_worked), DialError::from)
 }
 
-fn init(settings: &Settings, session_id: &str) -> pb::InitConnection {
-    let Service { workspace, implementation, mut specifier } = settings.service.clone();
-    let guest = settings.guest.then(|| ext::Guest { specifier: specifier.clone() });
+/// Aether has no guests, so there one goes by a name of its own. Orders name their caller, so it is the same each time.
+fn claimed(settings: &Settings) -> Service {
+    static GUEST_NUMBER: LazyLock<u64> = LazyLock::new(|| fastrand::u64(..1 << 48));
+    let mut service = settings.service.clone();
     if settings.guest {
-        specifier.truncate(specifier.floor_char_boundary(100));
-        specifier = format!("{specifier}-connect-{:012x}", fastrand::u64(..1 << 48));
+        let own = &service.specifier[..service.specifier.floor_char_boundary(100)];
+        service.specifier = format!("{own}-connect-{:012x}", *GUEST_NUMBER);
     }
+    service
+}
+
+fn init(settings: &Settings, session_id: &str) -> pb::InitConnection {
+    let Service { workspace, implementation, specifier } = claimed(settings);
+    let guest = settings.guest.then(|| ext::Guest { specifier: settings.service.specifier.clone() });
     let client_type = if workspace.is_empty() {
         ClientType::Service(pb::ServiceIdentity { implementation, specifier, no_pool_consumer: !settings.takes_tasks })
     } else {

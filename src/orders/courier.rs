@@ -94,7 +94,7 @@ impl Courier {
         Ok(Request { method: Method::POST, path: "/jobs".into(), headers, body })
     }
 
-    /// On Aether, a command has a new identity after each reconnect.
+    /// `None` on a gateway that is not known to name callers.
     async fn caller(&self) -> Result<Option<String>, String> {
         let session = self.link.up().await.map_err(|failure| failure.reason)?;
         Ok((session.stamps || session.is_aether).then(|| session.topic.clone()))

@@ -148,7 +148,7 @@ impl<'a> Delivery<'a> {
                 Some(Event::End(status)) => {
                     // An answer that is dropped before its last frame counts as cancelled.
                     let _ = timeout(LAST_FRAME, answer.read()).await;
-                    return Ok(Output::End(status));
+                    return Ok(Output::End(status.clipped()));
                 }
                 None => {
                     let cut = || FailureKind::UpstreamReset.because("the answer ended before the job did");

@@ -21,6 +21,8 @@ mod task;
 pub use answer::{STARTED_HEADER, Taken};
 pub use courier::{Courier, Terms};
 pub use delivery::{Delivery, Miss, Mode, Output};
+#[cfg(fuzzing)]
+pub use events::Events;
 pub use events::{Channel, MAX_EVENT, WAIT, end_event, event_head, whole_length};
 pub use follow_up::{Action, FollowUp, INPUT_AHEAD, MAX_INPUT, Piece, REQUEST_HEADER};
 pub use input::Remote;
@@ -32,3 +34,6 @@ pub use signers::principals_of;
 pub use status::{Listed, State, Status};
 pub use strict::object as strict_object;
 pub use task::{Control, Download, Exec, NewJob, Task, Terminal, TerminalSize, Upload};
+
+#[cfg(test)]
+mod tests;

@@ -43,9 +43,7 @@ impl State {
     }
 
     pub fn because(self, reason: impl fmt::Display) -> Status {
-        let mut error = reason.to_string();
-        error.truncate(error.floor_char_boundary(MAX_ERROR));
-        Status { error: Some(error), ..self.into() }
+        Status { error: Some(reason.to_string()), ..self.into() }.clipped()
     }
 }
 
@@ -64,6 +62,15 @@ impl Status {
     pub fn exited(code: u8) -> Self {
         let state = if code == 0 { State::Succeeded } else { State::Failed };
         Self { state, exit_code: Some(code), error: None }
+    }
+
+    /// With an error that is short enough to keep and to show.
+    pub fn clipped(mut self) -> Self {
+        if let Some(error) = &mut self.error {
+            error.truncate(error.floor_char_boundary(MAX_ERROR));
+            error.shrink_to_fit();
+        }
+        self
     }
 }
 

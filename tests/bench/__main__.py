@@ -15,13 +15,14 @@ from rig.process import Lab
 
 from . import lossy
 from .carriers import CARRIERS
+from .commands import COMMANDS
 from .contenders import Programs, start_origin
 from .measures import COMPARISONS, Bench
 from .report import Report
 from .scale import SCALES
 from .wrk import Wrk
 
-MEASURES = COMPARISONS | CARRIERS | SCALES
+MEASURES = COMPARISONS | CARRIERS | SCALES | COMMANDS
 RATHOLE_VERSION = "0.5.0"
 NEEDS_RATHOLE = {"throughput", "latency", "bulk"}
 DESCRIPTORS = 12_000

@@ -74,10 +74,10 @@ class Sidecar:
         return json.dumps(config | {"admin": {"listen": address(self.admin_port)}}, indent=2)
 
 
-def start_aetherlite(lab: Lab, binary: Path, port: int) -> Process:
+def start_aetherlite(lab: Lab, binary: Path, port: int, name: str = "aetherlite") -> Process:
     if not in_private_network():
         raise RigError("aetherlite listens on every interface, so it runs only in a private network")
     ports = ["--port", str(port), "--admin-port", str(free_port()), "--ops-port", str(free_port())]
-    process = lab.start("aetherlite", [binary, "--dev", "--workflow=false", "--data-dir", "data", *ports])
+    process = lab.start(name, [binary, "--dev", "--workflow=false", "--data-dir", "data", *ports])
     process.wait_for_port(port)
     return process

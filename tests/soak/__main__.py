@@ -1,7 +1,7 @@
-"""Runs checked HTTP, TCP and UDP traffic on loopback while gateways and backends are killed and files reloaded.
+"""Runs checked HTTP, TCP and UDP traffic and signed jobs on loopback, while processes are killed and files reloaded.
 
-It fails on a corrupt or silently cut transfer, a request that ran twice, a hang, a failure while nothing was down,
-too few successes, a panic, or growth in memory or descriptors.
+It fails on a corrupt or silently cut transfer, a request or a job that ran twice, a hang, a failure while nothing was
+down, too few successes, a panic, or growth in memory or descriptors.
 """
 
 import argparse
@@ -19,6 +19,7 @@ from rig import host
 from rig.process import Lab
 
 from .growth import Growth
+from .jobs import Jobs
 from .lane import Lane
 from .payload import VIOLATION
 from .traffic import Traffic
@@ -78,16 +79,19 @@ def soak(lab: Lab, binary: Path, args: argparse.Namespace) -> list[str]:
     for growth in growths:
         growth.sample()
     traffic = Traffic(lanes, random)
+    jobs = Jobs(lab, binary, args.aetherlite, random)
     try:
         disturb(lanes, traffic, growths, args.minutes, random)
     except Violation as violation:
         traffic.violations.append(str(violation))
+    jobs.stop()
     traffic.stop()
     for lane in lanes:
         lane.backend.kill()
     # A run that was cut short says nothing about counts or growth.
     problems = traffic.violations or [
         *traffic.shortfalls(args.minutes),
+        *jobs.problems(args.minutes),
         *(problem for growth in growths for problem in growth.problems()),
     ]
 
@@ -95,11 +99,12 @@ def soak(lab: Lab, binary: Path, args: argparse.Namespace) -> list[str]:
     longest = max((outage.end - outage.start for lane in lanes for outage in lane.outages), default=0)
     print(f"Kills: {', '.join(f'{count} of {name}' for name, count in kills.items())}.", end=" ")
     print(f"Longest outage: {longest:.1f} s. Reloads of each side: {sum(lane.reloads for lane in lanes)}.\n")
+    print(f"{jobs.summary()}\n")
     print("| Lane | Transfer | Whole | Whole through a kill | Failed visibly | MiB |\n|---|---|---|---|---|---|")
     print(*traffic.rows(), sep="\n")
     print("\n| Process | MiB, second quarter | MiB, last quarter | MiB, peak | Descriptors before | After |")
     print("|---|---|---|---|---|---|", *(growth.row() for growth in growths), sep="\n")
-    return [*problems, *logged_problems(lab)]
+    return [*problems, *jobs.violations, *logged_problems(lab)]
 
 
 def main() -> bool:

@@ -211,3 +211,6 @@ fn load(folder: &Path, id: &str) -> Result<(Arc<Job>, bool), String> {
     job.set_ended(end);
     Ok((job, true))
 }
+
+#[cfg(test)]
+mod tests;
