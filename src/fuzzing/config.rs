@@ -3,6 +3,7 @@
 use super::lines;
 use crate::config::{Endpoint, HttpUrl, Protocol, Purpose, Severity, TunnelTarget, decode, parse, redact_url};
 use crate::net::HostPort;
+use crate::policy::{Exemptions, GatewayAddress, Proxy};
 
 /// An address reads back from the way it is shown, agrees with `http`'s parser, and keeps its password out of logs.
 pub fn address(input: &[u8]) {
@@ -12,6 +13,15 @@ pub fn address(input: &[u8]) {
     }
     for endpoint in [Endpoint::parse(text), Endpoint::parse_grpc(text)].into_iter().flatten() {
         assert_eq!(Endpoint::parse(&endpoint.to_string()), Ok(endpoint));
+    }
+    if let Ok(address) = text.parse::<GatewayAddress>() {
+        let written = address.in_full();
+        assert!(address.host_port().is_none() || !written.contains(char::is_whitespace), "{written}");
+        assert_eq!(written.parse(), Ok(address));
+    }
+    if let Ok(proxy) = text.parse::<Proxy>() {
+        let is_exempt = Exemptions(text.to_owned()).cover(&proxy.address);
+        assert!(proxy.address.port != 0 && (is_exempt || !proxy.address.is_loopback()));
     }
     let tunnels = [Protocol::Tcp, Protocol::Udp, Protocol::Ws].map(|protocol| TunnelTarget::parse(protocol, text));
     for target in tunnels.into_iter().flatten().chain(HttpUrl::parse(text).map(TunnelTarget::Ws)) {

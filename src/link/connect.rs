@@ -192,9 +192,12 @@ impl Supervisor {
                 let way = &dialled.reached.way;
                 let is_contested = way.has_rivals && history.itinerary.choice.disfavour(way.target).is_none();
                 let limit = if is_contested { CONTESTED_ACK_TIME } else { ACK_TIME };
-                let mute = format!("the gateway at {} did not answer within {} s", way.address, limit.as_secs());
+                let address = way.address.to_string();
                 history.itinerary.connected(way.target);
-                timeout(limit, self.start(dialled, &**dialler, settings, outbox, history)).await.map_err(|_| mute)??
+                let started = timeout(limit, self.start(dialled, &**dialler, settings, outbox, history)).await;
+                let mute = |_| DialError::from(format!("the gateway did not answer within {} s", limit.as_secs()));
+                let named = |error: DialError| error.outlook.because(format!("{address}: {error}"));
+                started.map_err(mute).flatten().map_err(named)?
             }
         };
         history.session_id.clone_from(&ack.session_id);

@@ -112,6 +112,7 @@ impl Mover<'_> {
                 Err(declined) => spare = Some(declined.dialled),
             }
         }
+        tracing::info!("the session ends with its connection; new work waits until running requests have ended");
         let dial = async {
             if spare.is_none() {
                 spare = self.dial(&choice).await;

@@ -44,6 +44,7 @@ impl FromStr for GatewayAddress {
     fn from_str(text: &str) -> Parsed<Self> {
         let (scheme, rest) = split_scheme(text);
         match scheme.as_str() {
+            "ws" | "wss" if text.contains(char::is_whitespace) => Err("white space in it must be percent-encoded"),
             "ws" | "wss" => Ok(Self::WebSocket { url: Box::new(HttpUrl::parse_ws(text)?), written: text.to_owned() }),
             "quic" => match rest.strip_suffix('/').unwrap_or(rest) {
                 rest if rest.contains('/') => Err("write quic://host:port, without a path"),

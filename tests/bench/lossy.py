@@ -33,15 +33,10 @@ def lay(lab: Lab, round_trip_ms: int, loss_percent: float) -> Far:
     pid = str(holder.popen.pid)
     holder.wait_until(lambda: Path(f"/proc/{pid}/comm").read_text() == "sleep\n", "make its namespace")
     hub = lab.folder / "hub"
-    switch = lab.start("switch", ["vde_switch", "--hub", "--nostdin", "--tap", "near", "--sock", hub])
-    switch.wait_until((hub / "ctl").exists, "open its socket")
-    # It ends when its standard input does, so that is a pipe which stays open.
-    faults = ["-d", f"{round_trip_ms / 2:g}", "-l", f"{loss_percent:g}"]
-    argv = ["wirefilter", "-v", f"{hub}:tap://far", *faults]
-    wire = subprocess.Popen(argv, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    lab.enter_context(wire)
-    lab.callback(wire.kill)
-    switch.wait_until(lambda: " far:" in Path("/proc/net/dev").read_text(), "get wirefilter's device")
+    start_with_console(lab, "vde_switch", "--hub", "--tap", "near", "--sock", str(hub))
+    holder.wait_until((hub / "ctl").exists, "get its switch")
+    start_with_console(lab, "wirefilter", "-v", f"{hub}:tap://far", f"-d{round_trip_ms / 2:g}", f"-l{loss_percent:g}")
+    holder.wait_until(lambda: " far:" in Path("/proc/net/dev").read_text(), "get its device from wirefilter")
     far = Far(("nsenter", "--target", pid, "--net"))
     for prefix, command in [
         ((), f"link set far netns {pid}"),
@@ -54,3 +49,9 @@ def lay(lab: Lab, round_trip_ms: int, loss_percent: float) -> Far:
         if subprocess.run([*prefix, "ip", *command.split()], check=False).returncode:
             raise RigError(f"ip {command} failed")
     return far
+
+
+def start_with_console(lab: Lab, *argv: str) -> None:
+    """Such a program ends when its standard input does, so that is a pipe which stays open."""
+    process = lab.enter_context(subprocess.Popen(argv, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL))
+    lab.callback(process.kill)

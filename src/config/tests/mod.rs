@@ -6,6 +6,7 @@ mod sections;
 mod shipped;
 mod syntax;
 mod variables;
+mod ways;
 
 use super::*;
 

@@ -67,10 +67,13 @@ pub async fn reach(ways: &Ways, choice: &Choice, tls: BoxFuture<'_, Result<Optio
     let mut reached =
         settle(race(&ranks, ADDRESS_STAGGER, |rank| search.address(rank), |why| why.is_unanswered).await)?;
     if reached.way.target.rank > 0 {
-        let slow = || format!("{} did not answer in time, or has failed lately", ways.addresses[0]);
-        reached.way.passed_over.get_or_insert_with(slow);
+        reached.way.passed_over.get_or_insert_with(|| overtaken(&ways.addresses[0]));
     }
     Ok(reached)
+}
+
+fn overtaken(way: impl Display) -> String {
+    format!("{way} did not answer in time, or has failed lately")
 }
 
 fn settle(Race { winner, failures }: Race<Reached, Unreached>) -> Outcome {
@@ -118,7 +121,11 @@ impl Search<'_> {
             true => self.directly(rank, host, true).boxed(),
             false => self.attempt(rank, Hop::Proxy(proxy, host), true),
         };
-        settle(race(&[is_shunned, !is_shunned], PROXY_STAGGER, run, |_| false).await)
+        let mut reached = settle(race(&[is_shunned, !is_shunned], PROXY_STAGGER, run, |_| false).await)?;
+        if reached.way.target.ip.is_some() {
+            reached.way.passed_over.get_or_insert_with(|| overtaken(format!("the proxy {}", proxy.address)));
+        }
+        Ok(reached)
     }
 
     async fn directly(&self, rank: usize, host: &HostPort, has_rivals: bool) -> Outcome {

@@ -154,9 +154,9 @@ fn a_key_is_bound_throttled_and_can_be_taken_away() {
     for _ in 0..5 {
         assert_contains(claim("sv::web::one", "wrong").ending().message(), "does not know");
     }
-    assert_contains(claim("sv::web::one", "sesame").ending().message(), "throttled");
+    assert_contains(claim("sv::web::one", "wrong").ending().message(), "throttled");
 
-    let mut session = claim("sv::web::two", "sesame");
+    let mut session = claim("sv::web::one", "sesame");
     session.next::<pb::ConnectionAck>();
     site.gateway.reload(&gateway_file(""));
     assert_eq!(session.ending().code(), tonic::Code::Unauthenticated);

@@ -20,27 +20,27 @@ struct Rig {
     backend: Port,
     /// The initiator's end of its newest connection.
     newest: Arc<Mutex<Option<Arc<Mutex<TcpStream>>>>>,
-    _others: [Sidecar; 2],
+    _others: [[Sidecar; 2]; 2],
 }
 
 impl Rig {
-    fn start() -> Self {
-        let (gateway, backend) = (Sidecar::start(&gateway_yaml("")), Port::open());
-        let hub = gateway.address(GATEWAY_PORT);
-        let terminator = Sidecar::start(&terminator_yaml(hub, &http_backend(backend.address, "")));
-        let newest = Arc::<Mutex<_>>::default();
+    /// With `one_gateway` false, each connection after the first leads to a gateway that does not know the session.
+    fn start(one_gateway: bool) -> Self {
+        let backend = Port::open();
+        let others = [(); 2].map(|()| {
+            let gateway = Sidecar::start(&gateway_yaml(""));
+            let yaml = terminator_yaml(gateway.address(GATEWAY_PORT), &http_backend(backend.address, ""));
+            [gateway, Sidecar::start(&yaml)]
+        });
+        let hubs = others.each_ref().map(|[gateway, _]| gateway.address(GATEWAY_PORT));
+        let newest = Arc::<Mutex<Option<_>>>::default();
         let shared = newest.clone();
         let between = serve(move |near| {
             let writer = Arc::new(Mutex::new(near.try_clone().unwrap()));
-            *shared.lock().unwrap() = Some(writer.clone());
-            let _ = relay(&near, &writer, hub);
+            let is_later = shared.lock().unwrap().replace(writer.clone()).is_some();
+            let _ = relay(&near, &writer, hubs[usize::from(is_later && !one_gateway)]);
         });
-        Self {
-            initiator: Sidecar::start(&initiator_yaml(between, "")),
-            backend,
-            newest,
-            _others: [gateway, terminator],
-        }
+        Self { initiator: Sidecar::start(&initiator_yaml(between, "")), backend, newest, _others: others }
     }
 
     fn inject(&self, kind: u8, stream: u8, payload: &[u8]) -> Arc<Mutex<TcpStream>> {
@@ -84,12 +84,23 @@ fn relay(mut near: &TcpStream, writer: &Mutex<TcpStream>, hub: SocketAddr) -> io
 }
 
 #[test]
-fn after_a_goaway_running_requests_end_and_new_ones_wait_for_the_next_link() {
-    let rig = Rig::start();
+fn after_a_goaway_our_gateway_carries_the_session_on() {
+    let rig = Rig::start(true);
     let mut running = rig.client();
     let (mut slow_backend, _) = rig.backend.request();
     rig.go_away(0, "max_age");
-    rig.initiator.wait_log("the gateway is closing this connection");
+    rig.initiator.wait_log("moved to a new connection");
+    slow_backend.send(http::ok("whole"));
+    assert_eq!((running.receive().text().as_str(), rig.sessions()), ("whole", 1));
+}
+
+#[test]
+fn after_a_goaway_running_requests_end_and_new_ones_wait_for_the_next_link() {
+    let rig = Rig::start(false);
+    let mut running = rig.client();
+    let (mut slow_backend, _) = rig.backend.request();
+    rig.go_away(0, "max_age");
+    rig.initiator.wait_log("new work waits");
     let mut waiting = rig.client();
     assert_eq!(rig.sessions(), 1);
 
@@ -103,7 +114,7 @@ fn after_a_goaway_running_requests_end_and_new_ones_wait_for_the_next_link() {
 
 #[test]
 fn a_request_that_outlasts_the_grace_does_not_keep_the_old_link() {
-    let rig = Rig::start();
+    let rig = Rig::start(false);
     let mut endless = rig.client();
     let _silent_backend = rig.backend.request();
     rig.go_away(0, "max_age");
@@ -113,7 +124,7 @@ fn a_request_that_outlasts_the_grace_does_not_keep_the_old_link() {
 
 #[test]
 fn too_many_pings_doubles_their_interval() {
-    let rig = Rig::start();
+    let rig = Rig::start(true);
     for (session, seconds) in [(2, 24), (3, 48)] {
         rig.go_away(ENHANCE_YOUR_CALM, "too_many_pings").lock().unwrap().shutdown(Shutdown::Write).unwrap();
         rig.initiator.wait_log(&format!("they are now {seconds} s apart"));
@@ -123,7 +134,7 @@ fn too_many_pings_doubles_their_interval() {
 
 #[test]
 fn a_reset_without_a_status_names_the_limits_of_a_proxy() {
-    let rig = Rig::start();
+    let rig = Rig::start(true);
     rig.inject(RST_STREAM, 1, &[0, 0, 0, INTERNAL_ERROR]);
     let line = rig.initiator.wait_log("no link to the gateway").to_string();
     assert_contains(&line, "client_max_body_size");

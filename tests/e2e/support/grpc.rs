@@ -103,11 +103,18 @@ impl Peer {
     where
         S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
     {
+        Self::calling("/aether.v1.AetherGateway/Connect", connect)
+    }
+
+    pub fn calling<S>(method: &str, connect: impl Future<Output = std::io::Result<S>>) -> Self
+    where
+        S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    {
         RUNTIME.block_on(async {
             let mut builder = h2::client::Builder::new();
             builder.initial_window_size(WINDOW).initial_connection_window_size(WINDOW);
             let (mut sender, connection) = builder.handshake(connect.await.unwrap()).await.unwrap();
-            let call = http::Request::post("http://gateway/aether.v1.AetherGateway/Connect");
+            let call = http::Request::post(format!("http://gateway{method}"));
             let call = call.header("content-type", "application/grpc").header("te", "trailers").body(()).unwrap();
             let (response, outgoing) = sender.send_request(call, false).unwrap();
             let (deliver, incoming) = mpsc::channel();

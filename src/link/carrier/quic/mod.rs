@@ -6,6 +6,7 @@
 mod dial;
 mod gather;
 mod listen;
+mod pace;
 mod placement;
 mod record;
 mod spread;

@@ -46,6 +46,7 @@ pub struct Spread<W> {
     large_turn: usize,
     small_turn: usize,
     small_run: usize,
+    unreported: usize,
 }
 
 impl<W: AsyncWrite + Unpin> Spread<W> {
@@ -61,22 +62,23 @@ impl<W: AsyncWrite + Unpin> Spread<W> {
             large_turn: 0,
             small_turn: 0,
             small_run: 0,
+            unreported: 0,
         }
     }
 
     /// Writes every frame and then the end, and returns the status that the source ended with.
     ///
-    /// `report` is told, after each attempt to write, whether any byte was taken and whether any is left.
+    /// `report` is told, after each attempt to write, how many bytes were taken and whether any is left.
     pub async fn run(
         &mut self,
         mut frames: impl Stream<Item = Result<Frame, Status>> + Unpin,
-        mut report: impl FnMut(bool, bool),
+        mut report: impl FnMut(usize, bool),
     ) -> io::Result<Result<(), Status>> {
         let mut ending = None;
         poll_fn(|cx| {
             loop {
-                let has_moved = self.write(cx)?;
-                report(has_moved, self.weight > 0);
+                self.write(cx)?;
+                report(std::mem::take(&mut self.unreported), self.weight > 0);
                 if ending.is_some() {
                     return if self.weight == 0 { Poll::Ready(Ok::<_, io::Error>(())) } else { Poll::Pending };
                 }
@@ -97,9 +99,8 @@ impl<W: AsyncWrite + Unpin> Spread<W> {
         Ok(ending.unwrap_or(Ok(())))
     }
 
-    /// The one that carries the end.
-    pub fn last_stream(&mut self) -> &mut W {
-        &mut self.streams[0].0
+    pub fn streams(&mut self) -> impl Iterator<Item = &mut W> {
+        self.streams.iter_mut().map(|(stream, _)| stream)
     }
 
     /// The source answers for its last frame until it is asked for the next, so only then is that one charged here.
@@ -135,17 +136,15 @@ impl<W: AsyncWrite + Unpin> Spread<W> {
         }
     }
 
-    /// Writes all that the streams take. Returns whether that was anything.
-    fn write(&mut self, cx: &mut Context<'_>) -> io::Result<bool> {
-        let mut has_moved = false;
+    /// Writes all that the streams take.
+    fn write(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
         while self.weight > 0 {
             let is_bulks_turn = self.small_run >= SMALL_TURN;
             if !((is_bulks_turn && self.write_large(cx)?) || self.write_small(cx)? || self.write_large(cx)?) {
                 break;
             }
-            has_moved = true;
         }
-        Ok(has_moved)
+        Ok(())
     }
 
     fn write_small(&mut self, cx: &mut Context<'_>) -> io::Result<bool> {
@@ -190,6 +189,7 @@ impl<W: AsyncWrite + Unpin> Spread<W> {
             };
             next.bytes.advance(taken);
             written += taken;
+            self.unreported += taken;
         }
         self.weight -= next.weight;
         queue.pop_front();

@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream};
-use futures_util::{Stream, StreamExt, TryStreamExt};
+use futures_util::{Stream, StreamExt, TryStreamExt, future};
 use quinn::{Connection, ConnectionError, ReadError, ReadExactError, RecvStream, VarInt};
 use tonic::{Status, Streaming};
 
 use super::gather::{self, gather};
 use super::record::{PREFIX, STREAMS};
 use super::spread::Spread;
-use super::transport::IDLE_LIMIT;
+use super::transport::{IDLE_LIMIT, close, finish};
 use super::windows::{WindowPool, Windows};
 use crate::limits::{Budget, Portion};
 use crate::wire::server::{Call, Messages};
@@ -32,7 +32,7 @@ struct Cut(Option<Connection>);
 impl Drop for Cut {
     fn drop(&mut self) {
         if let Some(connection) = &self.0 {
-            connection.close(VarInt::from_u32(0), b"the session was cut off");
+            close(connection, "the session was cut off");
         }
     }
 }
@@ -115,21 +115,18 @@ impl Streams {
         }
         let mut spread = Spread::new(streams, direction, room);
         let mut was_blocked = false;
-        let report = |has_moved: bool, is_blocked: bool| {
-            if is_blocked && (has_moved || !was_blocked) {
-                self.windows.follow_congestion();
+        let report = |written: usize, is_blocked: bool| {
+            if written > 0 || is_blocked {
+                self.windows.note_written(written, is_blocked);
             }
-            if let Some(call) = call.as_ref().filter(|_| is_blocked != was_blocked || (is_blocked && has_moved)) {
+            if let Some(call) = call.as_ref().filter(|_| is_blocked != was_blocked || (is_blocked && written > 0)) {
                 call.set_blocked(is_blocked);
             }
             was_blocked = is_blocked;
         };
         let ending = spread.run(&mut frames, report).await.map_err(|error| Status::unavailable(error.to_string()))?;
         cut.0 = None;
-        // No kernel sends the last frames for a process that has exited, so they count as sent once they are confirmed.
-        if spread.last_stream().finish().is_ok() {
-            let _ = spread.last_stream().stopped().await;
-        }
+        future::join_all(spread.streams().map(finish)).await;
         ending
     }
 

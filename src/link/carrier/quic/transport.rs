@@ -6,6 +6,8 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use quinn::congestion::BbrConfig;
 use quinn::{Connection, RecvStream, SendStream, TransportConfig, VarInt};
 use socket2::SockRef;
@@ -52,24 +54,42 @@ pub fn enlarge_buffers(socket: &std::net::UdpSocket) -> Option<String> {
     ))
 }
 
+/// Ends a stream, and resolves once the peer has all of it or no longer wants it.
+///
+/// Unlike a kernel's TCP, a connection that is closed does not go on to send what is left.
+pub fn finish(stream: &mut SendStream) -> impl Future<Output = ()> + use<> {
+    // It fails only if the stream has ended already.
+    let _ = stream.finish();
+    stream.stopped().map(drop)
+}
+
+/// A connection that has ended already keeps the reason for that.
+pub fn close(connection: &Connection, reason: &str) {
+    if connection.close_reason().is_none() {
+        connection.close(VarInt::from_u32(0), reason.as_bytes());
+    }
+}
+
 /// Dropping it closes the whole connection, as dropping a TCP socket would.
 pub struct ControlStream {
     connection: Connection,
     send: SendStream,
     receive: RecvStream,
+    /// Once the stream has been ended, this waits until the peer has all of it.
+    confirmed: Option<BoxFuture<'static, ()>>,
 }
 
 impl ControlStream {
     pub fn new(connection: &Connection, (send, receive): (SendStream, RecvStream)) -> Self {
         // Pings and heartbeats go before frames. It fails only on a connection that has ended.
         let _ = send.set_priority(1);
-        Self { connection: connection.clone(), send, receive }
+        Self { connection: connection.clone(), send, receive, confirmed: None }
     }
 }
 
 impl Drop for ControlStream {
     fn drop(&mut self) {
-        self.connection.close(VarInt::from_u32(0), b"");
+        close(&self.connection, "");
     }
 }
 
@@ -89,6 +109,7 @@ impl AsyncWrite for ControlStream {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.send).poll_shutdown(cx)
+        let Self { send, confirmed, .. } = &mut *self;
+        confirmed.get_or_insert_with(|| finish(send).fuse().boxed()).poll_unpin(cx).map(Ok)
     }
 }

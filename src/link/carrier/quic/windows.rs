@@ -8,6 +8,7 @@ use std::time::Duration;
 use quinn::{Connection, VarInt};
 use tokio::time::{Instant, sleep};
 
+use super::pace::{Pace, SCHEDULING};
 use crate::limits::{Budget, Charge, lock};
 
 /// What any session gets, in each direction.
@@ -16,8 +17,6 @@ pub const NARROW: usize = 128 << 10;
 pub const WIDEST: usize = 16 << 20;
 /// A gateway's windows may add up to this fraction of `limits.buffer_bytes`, beside the budget.
 const SHARE: usize = 4;
-/// A busy thread stretches the time that a window must cover, however short the path is.
-const SCHEDULING: Duration = Duration::from_millis(5);
 /// A connection that has had no use for its windows for this long gives them up, if they are scarce.
 const UNUSED_TIME: Duration = Duration::from_secs(5);
 
@@ -55,11 +54,13 @@ pub struct Windows {
 struct State {
     /// `None` at a sidecar, which has one connection.
     pool: Option<(WindowPool, Charge)>,
+    /// The widest that each window may be.
     send: usize,
     receive: usize,
     /// Since when so many bytes have been read.
     read: (Instant, usize),
     last_needed: Instant,
+    pace: Pace,
 }
 
 impl State {
@@ -73,18 +74,32 @@ impl Windows {
     pub fn new(connection: Connection, pool: Option<&WindowPool>) -> Self {
         let now = Instant::now();
         let pool = pool.map(|pool| (pool.clone(), pool.granted.charge(0)));
-        let state = State { pool, send: NARROW, receive: NARROW, read: (now, 0), last_needed: now };
+        let state = State {
+            pool,
+            send: NARROW,
+            receive: NARROW,
+            read: (now, 0),
+            last_needed: now,
+            pace: Pace::new(NARROW, now),
+        };
         Self { connection, state: Mutex::new(state) }
     }
 
-    /// For a writer that is blocked. What waits beyond the congestion window could no longer be overtaken.
-    pub fn follow_congestion(&self) {
-        let wanted = usize::try_from(self.connection.stats().path.cwnd).unwrap_or(usize::MAX).saturating_mul(2);
+    /// Keeps the send window just wide enough to fill the path. More would wait where no small frame could pass it.
+    pub fn note_written(&self, bytes: usize, is_blocked: bool) {
         let mut state = lock(&self.state);
-        let window = state.send;
-        state.send = state.widened(window, wanted);
-        state.last_needed = Instant::now();
-        self.connection.set_send_window(wanted.clamp(NARROW, state.send) as u64);
+        state.pace.written += bytes;
+        if !is_blocked {
+            return;
+        }
+        let now = Instant::now();
+        state.last_needed = now;
+        let Some(wanted) = state.pace.wanted(self.connection.min_rtt(), now) else { return };
+        let granted = state.send;
+        state.send = state.widened(granted, wanted);
+        let window = wanted.min(state.send);
+        state.pace.set_window(window);
+        self.connection.set_send_window(window as u64);
     }
 
     /// Doubles the receive window whenever half of it has arrived within two round trips.

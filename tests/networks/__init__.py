@@ -1,0 +1,1 @@
+"""The recipes of docs/networks.md, with real programs."""
