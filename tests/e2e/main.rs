@@ -3,6 +3,7 @@
 mod support;
 
 mod authority;
+mod carriers;
 mod certificates;
 mod child;
 mod clients;
