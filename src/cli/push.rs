@@ -9,7 +9,7 @@ use tokio::time::{sleep, timeout};
 
 use super::source::{Source, checked};
 use crate::config::{Config, Overlay, Severity};
-use crate::executor::replace_file;
+use crate::fleet::replace_file;
 use crate::link::Link;
 
 /// How long the link has to come back.
@@ -43,7 +43,7 @@ impl Push {
 
     /// From now on, every start and reload has it. It blocks.
     pub fn store(&self) -> Result<(), String> {
-        replace_file(&Overlay::path(&self.state_dir), &self.overlay.to_stored())
+        Ok(replace_file(&Overlay::path(&self.state_dir), &self.overlay.to_stored())?)
     }
 }
 

@@ -4,7 +4,6 @@ mod account;
 mod admission;
 mod call;
 mod control;
-mod durable;
 mod files;
 mod follow_ups;
 mod job;
@@ -30,7 +29,6 @@ use std::time::{Duration, SystemTime};
 use arc_swap::ArcSwapOption;
 use tokio::sync::mpsc;
 
-pub use self::durable::replace_file;
 use self::shared::Shared;
 pub use self::shared::{Errand, Settings};
 use self::store::Store;

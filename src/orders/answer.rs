@@ -12,12 +12,13 @@ use tokio::time::timeout;
 use super::refusal::{Ground, Refusal};
 use crate::config::Executor;
 use crate::failure::{Failure, FailureKind};
+use crate::flow::Peer;
 use crate::link::{Link, Stream};
 use crate::wire::{as_millis, ext, headers, pb};
 
 /// Present in the answer to an order whose key is the one that started the job.
 pub const STARTED_HEADER: HeaderName = HeaderName::from_static("x-job-started");
-/// How long a node has to answer. Any request can be repeated, so this may be short.
+/// How long a node has to show that it has a request. Any request can be repeated, so this may be short.
 pub const ANSWER_TIME: Duration = Duration::from_secs(8);
 /// A node says something every 10 s.
 const SILENCE_LIMIT: Duration = Duration::from_secs(30);
@@ -85,7 +86,14 @@ pub struct Answer {
 
 impl Answer {
     pub async fn of(stream: Stream) -> Result<Self, Trouble> {
-        let head = timeout(ANSWER_TIME, stream.head()).await.map_err(|_| silent(ANSWER_TIME))??;
+        let head = match timeout(ANSWER_TIME, stream.head()).await {
+            Ok(head) => head,
+            // The node has said that it has the request. Asking again would only add to what keeps it.
+            Err(_) if stream.peer() == Peer::Ours => {
+                timeout(SILENCE_LIMIT, stream.head()).await.map_err(|_| silent(ANSWER_TIME + SILENCE_LIMIT))?
+            }
+            Err(_) => Err(silent(ANSWER_TIME)),
+        }?;
         let headers = head.answer.and_then(|answer| headers::from_block(&answer.headers).ok()).unwrap_or_default();
         let answer = Self { headers, stream, has_ended: false };
         if head.status_code == 200 {

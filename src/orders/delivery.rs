@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::{HeaderMap, Method};
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::answer::{Answer, Request, STARTED_HEADER, Trouble};
 use super::courier::Courier;
@@ -182,37 +182,40 @@ impl<'a> Delivery<'a> {
 async fn deliver(remote: Remote<'_>, key: usize, nodes: &[String], mode: Mode) -> Result<Answer, Miss> {
     let Remote { courier, node } = remote;
     let query = if mode == Mode::Detach { "?detach" } else { "" };
+    // Why a copy may have arrived, and until when more are sent.
     let mut doubt: Option<(String, Instant)> = None;
     let mut attempt = 0;
     loop {
-        let request = match (courier.order(key, nodes, query).await, &doubt) {
-            (Ok(request), _) => Ok(request),
+        let request = courier.order(key, nodes, query).await;
+        let sent = Instant::now();
+        let trouble = match request {
+            Ok(request) => match request.ask(&courier.link, node).await {
+                Ok(answer) => return Ok(answer),
+                Err(trouble) => trouble,
+            },
             // The node cannot know a key that does not sign.
-            (Err(reason), None) if courier.link.session().is_some() => {
-                return Err(Miss::Refused(Ground::UnknownSigner.because(reason)));
+            Err(reason) if doubt.is_none() && courier.link.session().is_some() => {
+                Trouble::Refused(Ground::UnknownSigner.because(reason))
             }
-            (Err(reason), _) => Err(Trouble::Unsent(reason)),
+            Err(reason) => Trouble::Unsent(reason),
         };
-        let deadline = doubt.as_ref().map_or_else(|| Instant::now() + DELIVERY_PATIENCE, |(_, deadline)| *deadline);
-        let outcome = timeout_at(deadline, async { request?.ask(&courier.link, node).await }).await;
-        match outcome {
-            Ok(Ok(answer)) => return Ok(answer),
+        let (reason, deadline) = match (trouble, doubt) {
             // The copy that went astray may yet arrive, and find room.
-            Ok(Err(Trouble::Refused(refusal))) if doubt.is_some() && refusal.code == Ground::Busy => {
+            (Trouble::Refused(refusal), Some(_)) if refusal.code == Ground::Busy => {
                 return Err(Miss::Unanswered(refusal.error));
             }
-            Ok(Err(Trouble::Refused(refusal))) => return Err(Miss::Refused(refusal)),
-            Ok(Err(Trouble::Unsent(reason))) if doubt.is_none() => return Err(Miss::Absent(reason)),
-            Ok(Err(Trouble::Lost(failure))) if doubt.is_none() => match certain_miss(&failure) {
+            (Trouble::Refused(refusal), _) => return Err(Miss::Refused(refusal)),
+            (Trouble::Unsent(reason), None) => return Err(Miss::Absent(reason)),
+            (Trouble::Lost(failure), None) => match certain_miss(&failure) {
                 Some(miss) => return Err(miss),
-                None => doubt = Some((failure.reason, deadline)),
+                None => (failure.reason, sent + DELIVERY_PATIENCE),
             },
-            Ok(Err(_)) | Err(_) => {}
-        }
+            (_, Some(doubt)) => doubt,
+        };
         if Instant::now() >= deadline {
-            let reason = doubt.map_or_else(|| "the node has not answered".to_owned(), |(reason, _)| reason);
             return Err(Miss::Unanswered(reason));
         }
+        doubt = Some((reason, deadline));
         sleep(pause(attempt)).await;
         attempt += 1;
     }

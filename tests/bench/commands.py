@@ -68,6 +68,8 @@ def _start_sshds(lab: Lab, key: Path) -> list[str | Path]:
             f"AuthorizedKeysFile {key}.pub",
             # With a home that has start-up files, the shell would be what is measured.
             f"SetEnv HOME={home}",
+            # The default of newer versions takes several times as long.
+            "KexAlgorithms curve25519-sha256",
             *("PasswordAuthentication no", "StrictModes no", "UsePAM no", "PidFile none", f"MaxStartups {FEW}"),
         ]
         name = f"sshd-{first}"

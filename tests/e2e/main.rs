@@ -7,6 +7,7 @@ mod carriers;
 mod certificates;
 mod child;
 mod clients;
+mod commands;
 mod edge;
 mod enrollment;
 mod faults;

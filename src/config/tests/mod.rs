@@ -2,6 +2,7 @@ mod addresses;
 mod amounts;
 mod apps;
 mod cautions;
+mod executor;
 mod sections;
 mod shipped;
 mod syntax;

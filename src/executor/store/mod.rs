@@ -4,17 +4,16 @@
 //! that not even a clock which is set back makes those orders good again.
 
 use std::collections::BTreeMap;
-use std::fs::{self, DirBuilder, File, TryLockError};
+use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::SystemTime;
 
-use super::durable::replace_file;
 use super::job::{Inlet, Job};
 use super::record::{Contents, End, Entry, RECORD_ENDING, Record, Start};
 use crate::config;
+use crate::fleet::{create_folder, replace_file};
 use crate::limits::lock;
 use crate::orders::{Ground, Refusal, State, WINDOW, whole_length};
 use crate::wire::{as_millis, unix_ms};
@@ -41,8 +40,7 @@ pub struct Store {
 impl Store {
     /// Also ends whatever the jobs of an earlier process have left running.
     pub fn open(folder: &Path) -> Result<Self, String> {
-        let created = DirBuilder::new().recursive(true).mode(0o700).create(folder);
-        created.map_err(|error| format!("cannot create {}: {error}", folder.display()))?;
+        create_folder(folder)?;
         let cannot_read = |error| format!("cannot read {}: {error}", folder.display());
         let handle = File::open(folder).map_err(cannot_read)?;
         handle.try_lock().map_err(|error| match error {

@@ -110,7 +110,9 @@ fn addresses_that_refuse_hang_or_never_grant_a_session_are_passed_over() {
 fn answer_only_the_probe(socket: TcpStream) {
     socket.set_nonblocking(true).unwrap();
     tokio::runtime::Builder::new_current_thread().enable_io().build().unwrap().block_on(async {
-        let Ok(mut server) = h2::server::handshake(tokio::net::TcpStream::from_std(socket).unwrap()).await else { return };
+        let Ok(mut server) = h2::server::handshake(tokio::net::TcpStream::from_std(socket).unwrap()).await else {
+            return;
+        };
         let mut unanswered = Vec::new();
         while let Some(Ok((call, mut respond))) = server.accept().await {
             if call.uri().path().ends_with("/Check") {
