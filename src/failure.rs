@@ -73,6 +73,7 @@ impl Cause<'_> {
 
 /// What a terminator refuses new work with while it drains.
 const SHUTTING_DOWN: &str = "the terminator is shutting down";
+const NO_ACCESS: &str = "no rule of embedded_gateway.access lets";
 /// How Aether's sidecar starts the detail of a failed dial, which callers match on.
 const DIAL_PREFIX: &str = "backend open failed";
 
@@ -119,9 +120,18 @@ impl Failure {
         }
     }
 
-    /// Whether our gateway refused it because the instance that it names is not connected.
+    /// For a call that the gateway's rules do not allow. The words are the same whether or not the target exists.
+    pub fn no_access(caller: &str, target: &str) -> Self {
+        FailureKind::AclDenied.because(format!("{NO_ACCESS} {caller} call {target:?}"))
+    }
+
+    /// Whether our gateway refused it because the instance that it names is not connected, or not there for this caller.
     pub fn found_no_peer(&self) -> bool {
-        self.kind == FailureKind::Unavailable && self.reason.ends_with("\" is not connected")
+        match self.kind {
+            FailureKind::Unavailable => self.reason.ends_with("\" is not connected"),
+            FailureKind::AclDenied => self.reason.starts_with(NO_ACCESS),
+            _ => false,
+        }
     }
 
     /// Whether a gateway ended it because the other side has left.

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::client::Client;
-use crate::failure::{Failure, FailureKind};
 use crate::fleet::Gatekeeper;
 use crate::policy::{AccessRules, Reach, Tagged};
 
@@ -16,11 +15,6 @@ pub struct Access {
     reaches: HashMap<u64, Arc<Reach>>,
     unrestricted: Arc<Reach>,
     nothing: Arc<Reach>,
-}
-
-/// The words are the same whether or not the target exists.
-pub fn denied(caller: &Client, target: &str) -> Failure {
-    FailureKind::AclDenied.because(format!("no rule of embedded_gateway.access lets {} call {target:?}", caller.topic))
 }
 
 impl Access {

@@ -9,7 +9,7 @@ use serde_json::value::{RawValue, to_raw_value};
 use super::Gateway;
 use super::client::Client;
 use crate::fleet::{Admission, Entry, Gatekeeper, NodeState};
-use crate::observe::{Overview, StatusQuery};
+use crate::observe::{Overview, StatusQuery, timestamp};
 
 /// How much of a node's own text a row has. `nodes --json` has it all.
 const REPORT_BYTES: usize = 2 << 10;
@@ -43,15 +43,14 @@ impl Gateway {
                 overview.selected += 1;
                 let listed = by_state.entry(node.state()).or_default();
                 if listed.len() < query.most_nodes {
-                    listed.push(node.status(REPORT_BYTES));
+                    listed.extend(to_raw_value(&node.status(REPORT_BYTES)));
                 }
             } else if overview.advice.is_none() {
                 overview.advice = query.selection.advice_on_labels(&node);
             }
         });
         overview.advice.take_if(|_| overview.selected > 0);
-        let nodes = by_state.into_values().flatten().take(query.most_nodes);
-        overview.nodes = nodes.filter_map(|node| to_raw_value(&node).ok()).collect();
+        overview.nodes = by_state.into_values().flatten().take(query.most_nodes).collect();
         overview
     }
 
@@ -74,7 +73,7 @@ impl<'c> AttachedRow<'c> {
             guest: client.guest,
             credential: client.admission.as_ref().map_or("this process", Admission::credential),
             address: client.address.map(|address| address.to_string()),
-            since: client.since.map(crate::observe::timestamp),
+            since: client.since.map(timestamp),
         }
     }
 }

@@ -9,7 +9,7 @@ use foldhash::HashMap;
 use tokio::time::Instant;
 use tonic::Status;
 
-use super::access::{Access, denied};
+use super::access::Access;
 use super::client::Client;
 use super::pins::{Joining, Pin, Pins, Use};
 use super::pools::Pools;
@@ -128,7 +128,7 @@ impl Router {
                 None if self.access.shows_absence_under(target, caller) => {
                     Err(offline(format!("no healthy {target} instances available")))
                 }
-                None => Err(denied(caller, target)),
+                None => Err(Failure::no_access(&caller.topic, target)),
             };
         }
         match self.holder(target) {
@@ -136,7 +136,7 @@ impl Router {
             None if self.access.shows_absence_of(target, caller, gatekeeper) => {
                 Err(offline(format!("{target:?} is not connected")))
             }
-            _ => Err(denied(caller, target)),
+            _ => Err(Failure::no_access(&caller.topic, target)),
         }
     }
 

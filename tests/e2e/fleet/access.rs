@@ -153,6 +153,22 @@ fn a_tunnel_between_two_sidecars_is_closed_at_both_ends_and_not_resumed() {
 }
 
 #[test]
+fn a_sticky_caller_moves_on_when_its_instance_goes_to_another_tenant() {
+    let fleet = Fleet::start(BY_TENANT);
+    let _servers = ["a", "b"].map(|name| {
+        let backend = http::backend(move |_| http::ok(name));
+        let serving = format!("terminator: {{enabled: true, backends: [{{name: api, url: 'http://{backend}'}}]}}");
+        fleet.enroll(&format!("sv::db::{name} --tag tenant=acme")).serve(&serving)
+    });
+    let calling = "initiator: {enabled: true, listen: {bind: '127.0.0.1:0'}, target: {topic: 'sv::db', sticky: true}}";
+    let caller = fleet.enroll("sv::web::one --tag tenant=acme").serve(calling);
+    let answer = || http::get(caller.address("initiator.listen.bind"), "/").text();
+    let first = answer();
+    fleet.run(&format!("tag --on sv::db::{first} tenant=zenith"));
+    assert_eq!(answer(), if first == "a" { "b" } else { "a" });
+}
+
+#[test]
 fn the_gateways_own_surfaces_and_a_sandbox_are_judged_like_any_client() {
     let fleet = Fleet::start("");
     let backend = http::backend(|_| http::ok("hello"));
@@ -185,6 +201,7 @@ fn a_rule_that_is_not_sound_is_refused_by_name() {
         ("access: [{from: '*', to: '*', same: []}]", "access[0].same"),
         ("access: [{from: '*', to: '*', same_tags: [tenant]}]", "same_tags"),
         ("access: [{from: '*', to: 'sv::db'}]", "sv::db::*"),
+        ("acess: [{from: '*', to: '*'}]", "did you mean access?"),
         ("operators: ['node.admin=yes']", "operators[0]"),
     ] {
         assert_contains(&fleet.gateway.try_reload(&Fleet::file("a:1", settings, "")).unwrap_err(), words);
