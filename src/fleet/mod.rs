@@ -18,7 +18,6 @@ mod token;
 pub use connector::Connector;
 pub use digest::fleet_digest;
 pub use directory::{Affected, Change, Changed, Directory, Listing, MAX_CHANGE_BYTES, NodeState, NodeStatus, Question};
-#[allow(unused_imports)]
 pub use files::{create_folder, replace as replace_file};
 pub use gatekeeper::{Admission, Gatekeeper, Peer};
 pub use names::group_stem;

@@ -3,14 +3,14 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use super::found::{Found, LiveReport};
 use super::record::Record;
-use super::store::{REVOCATION, Store, StoredNode, TAGGING, Tables};
-use crate::fleet::directory::{Affected, Change, Changed, MOST_NAMED};
+use super::store::{REVOCATION, Store, TAGGING, Tables};
+use crate::fleet::directory::{Affected, Change, Changed};
 use crate::fleet::names::{check_token_identity, group_stem};
-use crate::fleet::report::Report;
 use crate::fleet::time::{after, now, rfc3339};
 use crate::fleet::token::Token;
-use crate::policy::{Described, GatewayAddress, Selection, TagChanges, Tagged, Tags, list_of, parse_tags};
+use crate::policy::{GatewayAddress, Selection, TagChanges, Tagged, Tags, list_of, parse_tags};
 
 /// Who makes a change, and what they know beside the store.
 pub struct Author<'a> {
@@ -18,8 +18,7 @@ pub struct Author<'a> {
     pub name: &'a str,
     /// Where tokens send their nodes.
     pub advertised: &'a [GatewayAddress],
-    /// What a node has told the running gateway, which the store may not have yet.
-    pub live_report: &'a dyn Fn(&str) -> Option<Report>,
+    pub live_report: LiveReport<'a>,
 }
 
 /// An outer error is the store's. An inner one refuses the command, and is found before anything is written.
@@ -106,31 +105,30 @@ fn issue(store: &mut Store, terms: &TokenTerms, author: &Author) -> Result<Resul
 }
 
 fn tag(tables: &Tables, selection: &Selection, changes: &TagChanges, author: &Author) -> Outcome<Affected> {
-    let found = Found::among(tables.nodes()?, selection, author);
+    let found = Found::in_store(tables, selection, author.live_report)?;
     if found.nodes.is_empty() {
         return Ok(Err(found.why_none()));
     }
     let mut planned = Vec::new();
-    for node in &found.nodes {
-        match changes.applied_to(&node.tags) {
-            Ok(tags) => planned.push((node, tags)),
-            Err(excess) => return Ok(Err(format!("nothing is tagged: for {}, {excess}", node.identity))),
+    for (identity, old) in found.nodes {
+        match changes.applied_to(&old) {
+            Ok(new) => planned.push((identity, Some(new).filter(|new| *new != old))),
+            Err(excess) => return Ok(Err(format!("nothing is tagged: for {identity}, {excess}"))),
         }
     }
-    let mut affected = Affected { unknown: found.unknown.clone(), ..Affected::default() };
-    for (node, tags) in planned {
-        if tags != node.tags {
-            tables.put_tags(&node.identity, &tags)?;
-            tables.log(TAGGING, &node.identity, &format!("now {}, by {}", shown(&tags), author.name))?;
+    let mut affected = Affected { unknown: found.unknown, ..Affected::default() };
+    for (identity, changed) in planned {
+        if let Some(tags) = changed {
+            tables.put_tags(&identity, &tags)?;
+            tables.log(TAGGING, &identity, &format!("now {}, by {}", shown(&tags), author.name))?;
         }
-        affected.add(&node.identity);
+        affected.add(&identity);
     }
     Ok(Ok(affected))
 }
 
 fn revoke_one(tables: &Tables, identity: &str, author: &Author) -> Outcome<Affected> {
-    let nodes: Vec<_> = tables.node(identity)?.into_iter().collect();
-    let affected = revoke(tables, nodes, |token| token.identity == identity, author)?;
+    let affected = revoke(tables, &[identity.to_owned()].into(), |_| false, author)?;
     let advice = match group_stem(identity) {
         Some(_) => "has no open token; to revoke its nodes, use --on",
         None => "is not enrolled; `nodes` lists those that are",
@@ -139,21 +137,20 @@ fn revoke_one(tables: &Tables, identity: &str, author: &Author) -> Outcome<Affec
 }
 
 fn revoke_selected(tables: &Tables, selection: &Selection, author: &Author) -> Outcome<Affected> {
-    let found = Found::among(tables.nodes()?, selection, author);
+    let found = Found::in_store(tables, selection, author.live_report)?;
     let why_none = found.why_none();
-    let affected = revoke(tables, found.nodes, |token| selection.matches_token(token), author)?;
+    let affected = revoke(tables, &found.nodes.into_keys().collect(), |token| selection.matches_token(token), author)?;
     Ok(affected.map(|affected| Affected { unknown: found.unknown, ..affected }).ok_or(why_none))
 }
 
 /// Shuts the nodes out, and withdraws their tokens and those that `is_meant`. `None` if there was nothing to do.
 fn revoke(
     tables: &Tables,
-    nodes: Vec<StoredNode>,
+    identities: &BTreeSet<String>,
     is_meant: impl Fn(Tagged) -> bool,
     author: &Author,
 ) -> rusqlite::Result<Option<Affected>> {
     let mut affected = Affected::default();
-    let identities: BTreeSet<_> = nodes.iter().map(|node| node.identity.clone()).collect();
     for token in tables.open_tokens()? {
         if identities.contains(&token.identity) || is_meant(Tagged { identity: &token.identity, tags: &token.tags }) {
             // One that has expired goes too, since a clock that is set back would revive it.
@@ -164,65 +161,15 @@ fn revoke(
             }
         }
     }
-    for StoredNode { identity, record, .. } in nodes {
-        tables.put_record(&identity, &Record { revoked: record.revoked.or(Some(now())), ..record })?;
-        tables.log(REVOCATION, &identity, &format!("by {}", author.name))?;
-        affected.add(&identity);
+    for identity in identities {
+        let Some(record) = tables.record(identity)? else { continue };
+        tables.put_record(identity, &Record { revoked: record.revoked.or(Some(now())), ..record })?;
+        tables.log(REVOCATION, identity, &format!("by {}", author.name))?;
+        affected.add(identity);
     }
     Ok(Some(affected).filter(|affected| affected.count + affected.tokens_withdrawn > 0))
 }
 
 fn shown(tags: &Tags) -> String {
     serde_json::json!(tags).to_string()
-}
-
-/// What a selection makes of the store's nodes.
-struct Found {
-    nodes: Vec<StoredNode>,
-    unknown: Vec<String>,
-    advice: Option<String>,
-}
-
-struct Candidate<'a> {
-    node: &'a StoredNode,
-    report: &'a Report,
-}
-
-impl Described for Candidate<'_> {
-    fn identity(&self) -> &str {
-        &self.node.identity
-    }
-
-    fn tags(&self) -> &Tags {
-        &self.node.tags
-    }
-
-    fn says(&self, name: &str) -> Option<&str> {
-        self.report.says(name)
-    }
-}
-
-impl Found {
-    /// `nodes` are in order of identity.
-    fn among(mut nodes: Vec<StoredNode>, selection: &Selection, author: &Author) -> Self {
-        let is_enrolled = |identity: &String| nodes.binary_search_by(|node| node.identity.cmp(identity)).is_ok();
-        let unknown = selection.identities().iter().filter(|identity| !is_enrolled(identity));
-        let unknown = unknown.take(MOST_NAMED).cloned().collect();
-        let mut advice = None;
-        nodes.retain(|node| {
-            let live = (author.live_report)(&node.identity);
-            let candidate = Candidate { node, report: live.as_ref().unwrap_or(&node.record.report) };
-            advice = advice.take().or_else(|| selection.advice_on_labels(&candidate));
-            selection.matches(&candidate)
-        });
-        Self { nodes, unknown, advice }
-    }
-
-    fn why_none(&self) -> String {
-        match (&self.advice, self.unknown.first()) {
-            (Some(advice), _) => advice.clone(),
-            (None, Some(identity)) => format!("no node matches: {identity} is not enrolled"),
-            (None, None) => "no node matches; `nodes` lists them all".to_owned(),
-        }
-    }
 }

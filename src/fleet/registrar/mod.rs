@@ -7,6 +7,7 @@ mod ca;
 mod changes;
 mod control;
 mod enrolling;
+mod found;
 mod issuing;
 mod member;
 pub mod operator;

@@ -108,10 +108,10 @@ fn one_of_twenty_nodes_with_one_token_gets_in() {
     let token = fleet.token("15m");
     let nodes: Vec<_> = (0..20).map(|_| fleet.spawn(&Folder::new(), &token)).collect();
     let count = |text| nodes.iter().filter(|node| !node.logged(text).is_empty()).count();
-    let outcomes = || ["connected to the gateway", "already used", "too many failed"].map(count);
-    wait_until("every outcome", || outcomes().iter().sum::<usize>() == 20 && count("exiting") >= 5);
-    assert_eq!(outcomes(), [1, 5, 14]);
-    assert_eq!(count("exiting"), 5, "a node that is only held up keeps asking");
+    let outcomes = || ["connected to the gateway", "exiting", "too many failed"].map(count);
+    wait_until("every outcome", || outcomes().iter().sum::<usize>() == 20);
+    assert_eq!(outcomes(), [1, 5, 14], "a node that is only held up keeps asking");
+    assert_eq!(count("already used"), 19);
 }
 
 #[test]

@@ -53,9 +53,18 @@ impl Tables<'_> {
         self.0.query_one(&format!("{NODES} WHERE identity = ?"), [identity], read_node).optional()
     }
 
-    /// In order of identity.
     pub fn nodes(&self) -> rusqlite::Result<Vec<StoredNode>> {
-        self.0.prepare(&format!("{NODES} ORDER BY identity"))?.query_map([], read_node)?.collect()
+        let mut nodes = Vec::new();
+        self.for_each_node(|node| nodes.push(node))?;
+        Ok(nodes)
+    }
+
+    /// In order of identity.
+    pub fn for_each_node(&self, mut visit: impl FnMut(StoredNode)) -> rusqlite::Result<()> {
+        for node in self.0.prepare(&format!("{NODES} ORDER BY identity"))?.query_map([], read_node)? {
+            visit(node?);
+        }
+        Ok(())
     }
 
     /// Those that were revoked or tagged after that event.
