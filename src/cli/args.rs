@@ -19,9 +19,14 @@ fn switch(name: &'static str, help: &'static str) -> Arg {
 }
 
 pub fn command() -> Command {
+    let child = Arg::new("CMD").num_args(0..).last(true).value_parser(value_parser!(OsString));
+    without_child().arg(child.help("A program to run once the listeners are up; its exit code becomes ours"))
+}
+
+/// For completions, since zsh's would take a command's name for the child.
+pub fn without_child() -> Command {
     let config = option("config", "FILE", CONFIG_HELP);
     let backend_name = option("backend-name", "NAME", "Ask for this backend instead of the first that matches");
-    let child = Arg::new("CMD").num_args(0..).last(true).value_parser(value_parser!(OsString));
     Command::new("proxy-sidecar")
         .about(env!("CARGO_PKG_DESCRIPTION"))
         .after_help("With no command, it runs the surfaces that the file enables. To try it: proxy-sidecar demo")
@@ -33,7 +38,6 @@ pub fn command() -> Command {
         ))
         .arg(switch("watch", "Reload when the file changes, as on SIGHUP"))
         .arg(switch("version", "Print the version").short('V'))
-        .arg(child.help("A program to run once the listeners are up; its exit code becomes ours"))
         .subcommands([
             Command::new("demo").about("Run everything in one process on localhost:8888, with no file").arg(option(
                 "backend",
@@ -73,7 +77,7 @@ fn fleet_commands() -> [Command; 6] {
     let pairs = |name, help| option(name, "NAME=VALUE", help).action(ArgAction::Append);
     [
         Command::new("join").about("Enroll this host, and write its first file").args([
-            operand("TOKEN", "What `token` printed, or - to read it from standard input"),
+            operand("TOKEN", "An enrollment token, or - to read one from standard input"),
             pairs("label", "Something that this node says of itself"),
             option("specifier", "NAME", "This node's name, if the token is for a group. Default: the host's name"),
             option("state-dir", "FOLDER", "Where to keep the key").value_parser(value_parser!(PathBuf)),

@@ -68,12 +68,12 @@ fn never_replaced(path: &Path) -> String {
 }
 
 fn next_step(path: &Path) -> String {
-    match places::find_file() {
-        _ if path == Path::new(places::SYSTEM_FILE) => "To keep it online: systemctl enable --now proxy-sidecar".into(),
-        Ok(found) if found == path => {
-            "`proxy-sidecar nodes` lists the fleet, and `proxy-sidecar` runs this node.".into()
-        }
-        _ => format!("Commands do not find that file from here by themselves, so add --config {}", path.display()),
+    if places::find_file().as_deref() != Ok(path) {
+        format!("Commands do not find that file from here by themselves, so add --config {}", path.display())
+    } else if path == Path::new(places::SYSTEM_FILE) {
+        "To keep it online: systemctl enable --now proxy-sidecar".to_owned()
+    } else {
+        "`proxy-sidecar nodes` lists the fleet, and `proxy-sidecar` runs this node.".to_owned()
     }
 }
 

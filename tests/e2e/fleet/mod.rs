@@ -5,6 +5,7 @@ mod administering;
 mod directory;
 mod joining;
 mod seeing;
+mod shells;
 
 use std::fs;
 use std::net::SocketAddr;
