@@ -17,12 +17,13 @@ from . import lossy
 from .carriers import CARRIERS
 from .commands import COMMANDS
 from .contenders import Programs, start_origin
+from .fleet import FLEETS
 from .measures import COMPARISONS, Bench
 from .report import Report
 from .scale import SCALES
 from .wrk import Wrk
 
-MEASURES = COMPARISONS | CARRIERS | SCALES | COMMANDS
+MEASURES = COMPARISONS | CARRIERS | SCALES | FLEETS | COMMANDS
 RATHOLE_VERSION = "0.5.0"
 NEEDS_RATHOLE = {"throughput", "latency", "bulk"}
 DESCRIPTORS = 12_000

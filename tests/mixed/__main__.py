@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from rig.host import RigError, executable, note, run_main
 from rig.process import Lab
 
-from . import newer, released
+from . import fleet, newer, released
 from .builds import RELEASE, Build, build_checkout, build_release
 from .chain import Chain, MismatchError, Mix
 
@@ -46,7 +46,9 @@ def main() -> bool:
     total = failed = 0
     for builds in itertools.product((old, new), repeat=3):
         mix = Mix(*builds)
-        cases = [case for case in [*released.CASES, *newer.CASES] if options.only in f"{mix} {case.__name__}"]
+        cases = [
+            case for case in [*released.CASES, *newer.CASES, *fleet.CASES] if options.only in f"{mix} {case.__name__}"
+        ]
         if cases:
             total += len(cases)
             failed += run_mix(mix, cases)
