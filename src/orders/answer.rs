@@ -18,7 +18,7 @@ use crate::wire::{as_millis, ext, headers, pb};
 
 /// Present in the answer to an order whose key is the one that started the job.
 pub const STARTED_HEADER: HeaderName = HeaderName::from_static("x-job-started");
-/// How long a node has to show that it has a request. Any request can be repeated, so this may be short.
+/// After this long with no word of a request, a gateway that can lose one is taken to have done so.
 pub const ANSWER_TIME: Duration = Duration::from_secs(8);
 /// A node says something every 10 s.
 const SILENCE_LIMIT: Duration = Duration::from_secs(30);
@@ -73,7 +73,7 @@ impl Request {
     }
 
     pub async fn ask(self, link: &Arc<Link>, node: &str) -> Result<Answer, Trouble> {
-        Answer::of(self.send(link, node).await?).await
+        Answer::of(self.send(link, node).await?, link).await
     }
 }
 
@@ -85,14 +85,17 @@ pub struct Answer {
 }
 
 impl Answer {
-    pub async fn of(stream: Stream) -> Result<Self, Trouble> {
-        let head = match timeout(ANSWER_TIME, stream.head()).await {
+    pub async fn of(stream: Stream, link: &Link) -> Result<Self, Trouble> {
+        // To ask again where nothing can have been lost would only add to what keeps the node.
+        let may_be_lost = link.session().is_none_or(|session| session.lossy);
+        let patience = if may_be_lost { ANSWER_TIME } else { 2 * ANSWER_TIME };
+        let head = match timeout(patience, stream.head()).await {
             Ok(head) => head,
-            // The node has said that it has the request. Asking again would only add to what keeps it.
+            // The node has said that it has the request.
             Err(_) if stream.peer() == Peer::Ours => {
-                timeout(SILENCE_LIMIT, stream.head()).await.map_err(|_| silent(ANSWER_TIME + SILENCE_LIMIT))?
+                timeout(SILENCE_LIMIT, stream.head()).await.map_err(|_| silent(patience + SILENCE_LIMIT))?
             }
-            Err(_) => Err(silent(ANSWER_TIME)),
+            Err(_) => Err(silent(patience)),
         }?;
         let headers = head.answer.and_then(|answer| headers::from_block(&answer.headers).ok()).unwrap_or_default();
         let answer = Self { headers, stream, has_ended: false };

@@ -84,7 +84,7 @@ impl Remote<'_> {
             failure = link::idled(&stream, Some(4 * ANSWER_TIME)) => return Err(failure.into()),
         }
         let garbled = || Trouble::Refused(Ground::Malformed.because("the node's answer is garbled"));
-        let Taken { taken } = Answer::of(stream).await?.json().await?.ok_or_else(garbled)?;
+        let Taken { taken } = Answer::of(stream, &self.courier.link).await?.json().await?.ok_or_else(garbled)?;
         Ok(taken)
     }
 

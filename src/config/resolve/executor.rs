@@ -96,13 +96,13 @@ fn context(raw: &raw::JobContext, at: &At) -> Option<JobContext> {
     }
     let context = JobContext {
         name: name.unwrap_or_default().to_owned(),
-        signers: each(&at.key("signers"), &raw.signers, name_pattern),
+        signers: texts(&at.key("signers"), &raw.signers, name_pattern),
         commands: each(&at.key("commands"), &raw.commands, |words, at| at.accept(CommandPattern::new(words))),
         terminal: raw.terminal,
-        read: each(&at.key("read"), &raw.read, folder),
-        write: each(&at.key("write"), &raw.write, folder),
-        tools: each(&at.key("tools"), &raw.tools, name_pattern),
-        configure: each(&at.key("configure"), &raw.configure, section),
+        read: texts(&at.key("read"), &raw.read, folder),
+        write: texts(&at.key("write"), &raw.write, folder),
+        tools: texts(&at.key("tools"), &raw.tools, name_pattern),
+        configure: texts(&at.key("configure"), &raw.configure, section),
         user: given(&raw.user).map(str::to_owned),
         timeout: time_limit(&at.key("timeout_ms"), &raw.timeout_ms).unwrap_or(Duration::from_secs(3600)),
         max_output_bytes: size_limit(&at.key("max_output_bytes"), &raw.max_output_bytes).unwrap_or(1 << 30),
@@ -113,7 +113,11 @@ fn context(raw: &raw::JobContext, at: &At) -> Option<JobContext> {
     name.map(|_| context)
 }
 
-fn name_pattern(text: &String, at: &At) -> Option<WordPattern> {
+fn texts<T>(at: &At, texts: &[String], resolve: fn(&str, &At) -> Option<T>) -> Vec<T> {
+    each(at, texts, |text, at| resolve(text, at))
+}
+
+fn name_pattern(text: &str, at: &At) -> Option<WordPattern> {
     let text = required(at, text, "a name, or a pattern for some")?;
     if text.starts_with('!') {
         at.error("a pattern here cannot make an exception; list only what is allowed");
@@ -121,7 +125,7 @@ fn name_pattern(text: &String, at: &At) -> Option<WordPattern> {
     at.accept(WordPattern::new(text))
 }
 
-fn folder(text: &String, at: &At) -> Option<PathBuf> {
+fn folder(text: &str, at: &At) -> Option<PathBuf> {
     let folder = Path::new(required(at, text, "a folder, such as /var/log")?);
     if !folder.is_absolute() || folder.components().any(|part| part == Component::ParentDir) {
         at.error(format_args!("{text:?} is not valid: write a folder's whole path, from / and without .."));
@@ -131,7 +135,7 @@ fn folder(text: &String, at: &At) -> Option<PathBuf> {
     Some(folder.to_owned())
 }
 
-fn section(text: &String, at: &At) -> Option<String> {
+fn section(text: &str, at: &At) -> Option<String> {
     let name = required(at, text, "a section of this file, such as terminator")?;
     if FIXED_SECTIONS.contains(&name) {
         at.warn(format_args!("this is ignored, since no order can set {name}; remove it"));

@@ -200,7 +200,7 @@ fn a_node_that_is_slow_to_admit_an_order_is_waited_for_and_not_asked_again() {
     let mut slow_file = fs::File::options().write(true).open(&signers).unwrap();
     site.folder.write("signers", "");
     // Longer than a silent node is waited for.
-    std::thread::sleep(std::time::Duration::from_secs(9));
+    std::thread::sleep(std::time::Duration::from_secs(17));
     std::io::Write::write_all(&mut slow_file, site.key.line("ann@ops").as_bytes()).unwrap();
     drop(slow_file);
     assert_eq!((job.line(), job.wait_code()), ("done".into(), Some(0)));
