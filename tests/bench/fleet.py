@@ -21,6 +21,8 @@ STARTED_AT_ONCE = 50
 # Each node sends one heartbeat and one ping in this time.
 IDLE_SECONDS = 12
 PATIENCE_SECONDS = 300
+# Each look at the gauge costs the gateway a pass over its nodes.
+POLL_SECONDS = 0.2
 MOST_KIB_EACH = 100
 MOST_GROWTH = 12
 SETTINGS = {
@@ -73,6 +75,7 @@ class Fleet:
 
     def wait_for(self, online: int) -> None:
         def are_online() -> bool:
+            time.sleep(POLL_SECONDS)
             line = f'proxy_sidecar_nodes{{state="online"}} {online}\n'
             return line.encode() in (get(self.gateway.admin_port, "/metrics") or b"")
 
