@@ -129,6 +129,18 @@ mod tests {
     }
 
     #[test]
+    fn version_0_1_0_finds_the_first_grpc_address_of_a_list_and_the_same_id() {
+        let ca = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
+        let addresses = ["quic://gw", "gw:1", "gw:2"].map(|text| text.parse().unwrap());
+        let token = Token::sign(&ca, "sv::db::1", &addresses, 7).unwrap();
+        assert_eq!(token.addresses, addresses);
+        let as_it_reads =
+            pb::TokenClaims { addresses: Vec::new(), ..verified_claims(&token.text[PREFIX.len()..]).unwrap() };
+        assert_eq!(as_it_reads.address, "gw:1");
+        assert!(token.id.starts_with(&format!("{:02x}", sha256(&as_it_reads.encode_to_vec())[0])));
+    }
+
+    #[test]
     fn every_cut_and_every_changed_character_is_noticed() {
         let text = token().text;
         for at in 0..text.len() {

@@ -75,3 +75,21 @@ fn field<'a>(text: &'a str, name: &str) -> Option<&'a str> {
 pub fn key_in(text: &str) -> Result<KeyPair, String> {
     KeyPair::from_pem(text).map_err(|_| "it does not start with a well-formed private key".to_owned())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_format_is_read_and_the_oldest_that_will_do_is_written() {
+        for (fixture, addresses) in [
+            (include_str!("../../../tests/formats/node-1.pem"), 1),
+            (include_str!("../../../tests/formats/node-2.pem"), 3),
+        ] {
+            let read = Credentials::parse(fixture.to_owned()).unwrap();
+            assert_eq!(read.origin.gateway.len(), addresses);
+            let certificates = &fixture[fixture.find("-----BEGIN CERTIFICATE").unwrap()..];
+            assert_eq!(Credentials::new(&read.origin, &read.key, certificates).unwrap().text, fixture);
+        }
+    }
+}

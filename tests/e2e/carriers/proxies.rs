@@ -15,7 +15,9 @@ fn disguised(gateway: SocketAddr) -> String {
 fn node(gateway: SocketAddr, keys: &str, variables: &[(&str, &str)]) -> Sidecar {
     let yaml = terminator_yaml(gateway, &http_backend(echoing(), ""));
     let yaml = yaml.replacen(&format!("'{gateway}',"), &format!("'{}', {keys}", disguised(gateway)), 1);
-    Sidecar::spawn(&Folder::new(), &yaml, |command| drop(command.envs(variables.iter().copied())))
+    Sidecar::spawn(&Folder::new(), &yaml, |command| {
+        command.envs(variables.iter().copied());
+    })
 }
 
 #[test]
