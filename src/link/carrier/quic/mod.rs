@@ -3,10 +3,10 @@
 //! One stream carries HTTP/2, with every service and guard that it has on TCP. A session starts and ends there, as a
 //! call. Its frames between those two points are spread over streams of their own.
 
+mod congestion;
 mod dial;
 mod gather;
 mod listen;
-mod pace;
 mod placement;
 mod record;
 mod spread;

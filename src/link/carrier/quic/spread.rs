@@ -46,7 +46,6 @@ pub struct Spread<W> {
     large_turn: usize,
     small_turn: usize,
     small_run: usize,
-    unreported: usize,
 }
 
 impl<W: AsyncWrite + Unpin> Spread<W> {
@@ -55,30 +54,29 @@ impl<W: AsyncWrite + Unpin> Spread<W> {
         Self {
             streams: streams.into_iter().map(|stream| (stream, VecDeque::new())).collect(),
             direction,
-            placement: Placement::default(),
+            placement: Placement::new(Instant::now()),
             weight: 0,
             claim: room.claim(0),
             room,
             large_turn: 0,
             small_turn: 0,
             small_run: 0,
-            unreported: 0,
         }
     }
 
     /// Writes every frame and then the end, and returns the status that the source ended with.
     ///
-    /// `report` is told, after each attempt to write, how many bytes were taken and whether any is left.
+    /// `report` is told, after each attempt to write, whether any byte was taken and whether any is left.
     pub async fn run(
         &mut self,
         mut frames: impl Stream<Item = Result<Frame, Status>> + Unpin,
-        mut report: impl FnMut(usize, bool),
+        mut report: impl FnMut(bool, bool),
     ) -> io::Result<Result<(), Status>> {
         let mut ending = None;
         poll_fn(|cx| {
             loop {
-                self.write(cx)?;
-                report(std::mem::take(&mut self.unreported), self.weight > 0);
+                let has_moved = self.write(cx)?;
+                report(has_moved, self.weight > 0);
                 if ending.is_some() {
                     return if self.weight == 0 { Poll::Ready(Ok::<_, io::Error>(())) } else { Poll::Pending };
                 }
@@ -136,15 +134,17 @@ impl<W: AsyncWrite + Unpin> Spread<W> {
         }
     }
 
-    /// Writes all that the streams take.
-    fn write(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
+    /// Writes all that the streams take. Returns whether that was anything.
+    fn write(&mut self, cx: &mut Context<'_>) -> io::Result<bool> {
+        let mut has_moved = false;
         while self.weight > 0 {
             let is_bulks_turn = self.small_run >= SMALL_TURN;
             if !((is_bulks_turn && self.write_large(cx)?) || self.write_small(cx)? || self.write_large(cx)?) {
                 break;
             }
+            has_moved = true;
         }
-        Ok(())
+        Ok(has_moved)
     }
 
     fn write_small(&mut self, cx: &mut Context<'_>) -> io::Result<bool> {
@@ -189,7 +189,6 @@ impl<W: AsyncWrite + Unpin> Spread<W> {
             };
             next.bytes.advance(taken);
             written += taken;
-            self.unreported += taken;
         }
         self.weight -= next.weight;
         queue.pop_front();

@@ -115,11 +115,11 @@ impl Streams {
         }
         let mut spread = Spread::new(streams, direction, room);
         let mut was_blocked = false;
-        let report = |written: usize, is_blocked: bool| {
-            if written > 0 || is_blocked {
-                self.windows.note_written(written, is_blocked);
+        let report = |has_moved: bool, is_blocked: bool| {
+            if is_blocked && (has_moved || !was_blocked) {
+                self.windows.follow_congestion();
             }
-            if let Some(call) = call.as_ref().filter(|_| is_blocked != was_blocked || (is_blocked && written > 0)) {
+            if let Some(call) = call.as_ref().filter(|_| is_blocked != was_blocked || (is_blocked && has_moved)) {
                 call.set_blocked(is_blocked);
             }
             was_blocked = is_blocked;

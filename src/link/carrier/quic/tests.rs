@@ -108,8 +108,7 @@ fn a_small_frame_passes_bulk_that_was_sent_before_it_and_is_held_up() {
         steps += 1;
         in_flight.len() < 20_000 || steps > 10 * STREAMS
     });
-    // One exchange in 1,024 shares the bulk's group, and waits for it.
-    assert!(read.iter().position(|frame| frame.id() == "0").unwrap() >= 45);
+    assert_eq!(read.iter().position(|frame| frame.id() == "0"), Some(50));
 }
 
 proptest! {

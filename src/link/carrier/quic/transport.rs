@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use quinn::congestion::BbrConfig;
 use quinn::{Connection, RecvStream, SendStream, TransportConfig, VarInt};
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+use super::congestion;
 use super::windows::{NARROW, WIDEST};
 
 pub const ALPN: &[u8] = b"proxy-sidecar/1";
@@ -35,8 +35,7 @@ pub fn settings() -> TransportConfig {
         .datagram_receive_buffer_size(None)
         .stream_receive_window(VarInt::from_u32(WIDEST as u32))
         .send_window(NARROW as u64)
-        // The default takes each lost packet for congestion, and crawls on the very paths that QUIC is chosen for.
-        .congestion_controller_factory(Arc::new(BbrConfig::default()));
+        .congestion_controller_factory(Arc::new(congestion::Factory));
     settings
 }
 

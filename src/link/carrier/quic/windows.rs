@@ -8,7 +8,7 @@ use std::time::Duration;
 use quinn::{Connection, VarInt};
 use tokio::time::{Instant, sleep};
 
-use super::pace::{Pace, SCHEDULING};
+use super::record::SMALL;
 use crate::limits::{Budget, Charge, lock};
 
 /// What any session gets, in each direction.
@@ -17,6 +17,8 @@ pub const NARROW: usize = 128 << 10;
 pub const WIDEST: usize = 16 << 20;
 /// A gateway's windows may add up to this fraction of `limits.buffer_bytes`, beside the budget.
 const SHARE: usize = 4;
+/// A busy thread stretches the time that a window must cover, however short the path is.
+const SCHEDULING: Duration = Duration::from_millis(2);
 /// A connection that has had no use for its windows for this long gives them up, if they are scarce.
 const UNUSED_TIME: Duration = Duration::from_secs(5);
 
@@ -60,7 +62,6 @@ struct State {
     /// Since when so many bytes have been read.
     read: (Instant, usize),
     last_needed: Instant,
-    pace: Pace,
 }
 
 impl State {
@@ -74,35 +75,24 @@ impl Windows {
     pub fn new(connection: Connection, pool: Option<&WindowPool>) -> Self {
         let now = Instant::now();
         let pool = pool.map(|pool| (pool.clone(), pool.granted.charge(0)));
-        let state = State {
-            pool,
-            send: NARROW,
-            receive: NARROW,
-            read: (now, 0),
-            last_needed: now,
-            pace: Pace::new(NARROW, now),
-        };
+        let state = State { pool, send: NARROW, receive: NARROW, read: (now, 0), last_needed: now };
         Self { connection, state: Mutex::new(state) }
     }
 
-    /// Keeps the send window just wide enough to fill the path. More would wait where no small frame could pass it.
-    pub fn note_written(&self, bytes: usize, is_blocked: bool) {
+    /// For a writer that is blocked. The send window stays just over what may be in flight: bulk that waited beyond
+    /// that would use up the peer's credit, which small frames need too.
+    pub fn follow_congestion(&self) {
+        let in_flight = usize::try_from(self.connection.stats().path.cwnd).unwrap_or(WIDEST).min(WIDEST);
+        let wanted = in_flight + in_flight / 4 + SMALL;
         let mut state = lock(&self.state);
-        state.pace.written += bytes;
-        if !is_blocked {
-            return;
-        }
-        let now = Instant::now();
-        state.last_needed = now;
-        let Some(wanted) = state.pace.wanted(self.connection.min_rtt(), now) else { return };
         let granted = state.send;
         state.send = state.widened(granted, wanted);
-        let window = wanted.min(state.send);
-        state.pace.set_window(window);
-        self.connection.set_send_window(window as u64);
+        state.last_needed = Instant::now();
+        self.connection.set_send_window(wanted.min(state.send) as u64);
     }
 
-    /// Doubles the receive window whenever half of it has arrived within two round trips.
+    /// Doubles the receive window whenever half of it has arrived within four round trips. A lost packet keeps a
+    /// part of it unread for one or two.
     pub fn note_read(&self, bytes: usize) {
         let mut state = lock(&self.state);
         state.read.1 += bytes;
@@ -110,7 +100,7 @@ impl Windows {
             return;
         }
         let now = Instant::now();
-        if now - state.read.0 < 2 * (self.connection.rtt() + SCHEDULING) {
+        if now - state.read.0 < 4 * (self.connection.rtt() + SCHEDULING) {
             let window = state.receive;
             state.receive = state.widened(window, 2 * window);
             self.connection.set_receive_window(VarInt::from_u32(state.receive as u32));
