@@ -25,6 +25,7 @@ mod session;
 mod settings;
 mod stamps;
 mod turns;
+mod turnstile;
 mod upward;
 mod wire_ids;
 
@@ -38,6 +39,7 @@ use self::client::Client;
 use self::router::Router;
 pub use self::settings::Settings;
 use self::turns::Turns;
+use self::turnstile::Turnstile;
 use crate::config::Config;
 use crate::failure::FailureKind;
 use crate::fleet::Gatekeeper;
@@ -62,6 +64,8 @@ pub struct Gateway {
     pub exchanges: Arc<Slots>,
     /// Sessions whose last frames have not left yet.
     streams: Arc<Slots>,
+    handshakes: Turnstile,
+    /// At the directory.
     turns: Turns,
     watcher: Mutex<Option<AbortOnDropHandle<()>>>,
 }
@@ -78,6 +82,7 @@ impl Gateway {
             observer,
             exchanges,
             streams: Arc::default(),
+            handshakes: Turnstile::new(),
             turns: Turns::default(),
             watcher: Mutex::default(),
         })

@@ -40,8 +40,11 @@ impl Gateway {
     ) -> Result<(Socket, Arrival), Turned> {
         let mut first = [0];
         connection.peek(&mut first).await.map_err(|_| Turned::Quietly)?;
-        line.begin();
         let settings = self.settings().ok_or(Turned::Quietly)?;
+        if settings.gatekeeper.tls().is_some() {
+            self.handshakes.pass().await;
+        }
+        line.begin();
         let unwrapped = greeting::unwrap(Box::new(connection), first[0], from, &settings.gatekeeper, line);
         let (socket, peer) = Box::pin(unwrapped).await?;
         Ok((socket, Arrival { peer, quic: None }))
