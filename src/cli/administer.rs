@@ -16,8 +16,12 @@ pub fn token(config: Config, given: &ArgMatches) -> Result<(), String> {
     let uses: u32 = given.get_one("uses").copied().unwrap_or(1);
     let ttl_ms = u64::try_from(ttl.as_millis()).unwrap_or(u64::MAX);
     let change = Change::Token { identity: identity.clone(), tags: words(given, "tag"), uses, ttl_ms };
+    let unused = config.own_enrollment().map(|own| own.state_dir.clone()).filter(|folder| !operator::has_ca(folder));
     let Changed::Token { text, gateway, .. } = carry_out(config, change)? else { return Err(unexpected()) };
     print(&printable(&text))?;
+    if let Some(folder) = unused {
+        remark(&format!("This made a new CA in {}, where no gateway has run yet.", folder.display()));
+    }
     let whom = match group_stem(&identity) {
         Some(_) => format!("{} as {identity}", counted(uses as usize, "node")),
         None => format!("{identity} once"),
@@ -42,18 +46,18 @@ pub fn revoke(config: Config, given: &ArgMatches) -> Result<(), String> {
 }
 
 fn carry_out(config: Config, change: Change) -> Result<Changed, String> {
-    operator::check(&change)?;
+    let checked = operator::Checked::new(&change)?;
     let own = config.embedded_gateway.as_ref().and_then(|own| own.enrollment.as_ref().zip(own.listen.as_ref()));
     match own {
         Some((settings, listen)) => {
-            operator::change(&settings.state_dir, &operator::advertised(settings, listen), &change)
+            operator::change(&settings.state_dir, &operator::advertised(settings, listen), &checked)
         }
         None => way_in::ask(config, async |directory| directory.change(change).await),
     }
 }
 
 fn report(affected: &Affected, done: &str) -> Result<(), String> {
-    let Affected { count, identities, unknown, tokens_withdrawn } = affected;
+    let Affected { count, identities, unchanged, unknown, tokens_withdrawn, tokens_for } = affected;
     for identity in unknown {
         remark(&format!("{identity} is not enrolled."));
     }
@@ -61,8 +65,11 @@ fn report(affected: &Affected, done: &str) -> Result<(), String> {
     if *count > identities.len() {
         lines.push(format!("So are {} more, which makes {count}.", count - identities.len()));
     }
+    if *unchanged > 0 {
+        lines.push(format!("Nodes whose tags were so already, and did not change: {unchanged}."));
+    }
     if *tokens_withdrawn > 0 {
-        lines.push(format!("Open tokens withdrawn: {tokens_withdrawn}."));
+        lines.push(format!("Open tokens withdrawn: {tokens_withdrawn}, for {}.", printable(&tokens_for.join(", "))));
     }
     print(&lines.join("\n"))
 }

@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::builder::BoolishValueParser;
+use clap::error::{ContextKind, ErrorKind};
 use clap::{Arg, ArgAction, ArgGroup, Command, value_parser};
 
 use super::options::{on, operand, option};
@@ -101,10 +102,20 @@ fn fleet_commands() -> [Command; 6] {
         ]),
         Command::new("revoke")
             .about("For operators: cut nodes off until they are enrolled again")
-            .args([Arg::new("IDENTITY").help("A node's identity, such as sv::db::eu-1"), on()])
+            .args([
+                Arg::new("IDENTITY").help("A node, such as sv::db::eu-1; or a group, to withdraw only its tokens"),
+                on(),
+            ])
             .group(ArgGroup::new("nodes").args(["IDENTITY", "on"]).required(true)),
         Command::new("rotate").about("On a node: replace its key now"),
     ]
+}
+
+/// The parser does not suggest one by itself, since it takes an unknown word for a misplaced child.
+pub fn command_like(error: &clap::Error) -> Option<String> {
+    let word = error.get(ContextKind::InvalidArg).filter(|_| error.kind() == ErrorKind::UnknownArgument)?.to_string();
+    let names = command().get_subcommands().map(|command| command.get_name().to_owned()).collect::<Vec<_>>();
+    names.into_iter().find(|name| !word.starts_with('-') && strsim::osa_distance(name, &word) == 1)
 }
 
 /// Gives `-config` its second dash.
@@ -128,6 +139,12 @@ pub fn normalise(args: impl IntoIterator<Item = OsString>) -> Vec<OsString> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_mistyped_command_is_recognised() {
+        let like = |word| command_like(&command().try_get_matches_from(["proxy-sidecar", word]).unwrap_err());
+        assert_eq!([like("nodse"), like("node"), like("other")], [Some("nodes".into()), Some("nodes".into()), None]);
+    }
 
     #[test]
     fn go_spellings_mean_the_same_and_the_childs_are_left_alone() {

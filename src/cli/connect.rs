@@ -41,6 +41,9 @@ pub fn run(config: Config, topic: &str, hint: &str, backend_name: &str) -> Resul
         way_in.close().await;
         outcome
     })?
+    .map_err(|reason| {
+        if topic.contains("::") { reason } else { format!("{reason}; a topic has the form sv::NAME::INSTANCE") }
+    })
 }
 
 async fn carry(surfaces: &Surfaces, destination: &Destination, remote_hint: &str) -> Result<(), Failure> {

@@ -43,9 +43,10 @@ pub fn run(given: &ArgMatches) -> Result<(), String> {
     let node = Node::for_a_command(&checked(config::parse(&text, &environment, Purpose::Connect))?)?;
     let token = token(given.get_one::<String>("TOKEN").map_or("", String::as_str))?;
     let draft = Draft::write(&path, &text).map_err(|error| format!("cannot write {}: {error}", path.display()))?;
+    let labels = labels.into_iter().map(|(name, value)| (name.to_owned(), value.to_owned())).collect();
     let late = |_| format!("the gateway did not answer in {} s; run this again", PATIENCE.as_secs());
-    let identity =
-        process::block_on(1, async { tokio::time::timeout(PATIENCE, node.join(&token)).await })?.map_err(late)??;
+    let identity = process::block_on(1, async { tokio::time::timeout(PATIENCE, node.join(&token, labels)).await })?
+        .map_err(late)??;
     draft.put_in_place(&path).map_err(|error| match error.kind() {
         io::ErrorKind::AlreadyExists => never_replaced(&path),
         _ => format!("{identity} is enrolled, but {} cannot be written: {error}; run this again", path.display()),
@@ -61,8 +62,8 @@ pub fn run(given: &ArgMatches) -> Result<(), String> {
 
 fn never_replaced(path: &Path) -> String {
     format!(
-        "{} exists already, and join never replaces a file; to enroll that node again, start it with the token in \
-         AETHER_ENROLLMENT_TOKEN",
+        "{} exists already, and join never replaces a file; to enroll that node again, start it or run `nodes` with the \
+         token in AETHER_ENROLLMENT_TOKEN",
         path.display()
     )
 }

@@ -44,6 +44,9 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
         Ok(matches) => matches,
         Err(error) => {
             let _ = error.print();
+            if let Some(meant) = args::command_like(&error) {
+                output::remark(&format!("Did you mean `proxy-sidecar {meant}`?"));
+            }
             return ExitCode::from(if error.use_stderr() { 2 } else { 0 });
         }
     };

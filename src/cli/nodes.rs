@@ -27,6 +27,9 @@ pub fn run(config: Config, selection: &Selection, as_json: bool) -> Result<(), S
     if as_json {
         return print(&printable_json(&nodes));
     }
+    if nodes.is_empty() && !selection.is_empty() {
+        remark("No node matches.");
+    }
     let rows: Vec<_> = [HEAD.map(str::to_owned).into()].into_iter().chain(nodes.iter().map(row)).collect();
     print(&aligned(&rows, ""))
 }

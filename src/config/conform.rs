@@ -172,6 +172,9 @@ fn conform_map(entries: &[(String, Node)], schema: &Json, env: Env, section: &At
                 None if schema["x-strict"] == true => {
                     at.error(format_args!("unknown key; the keys here are {}", key_names(schema)));
                 }
+                None if is_list_of_rules(name, node) => {
+                    at.error("these rules would be ignored here; put them directly under embedded_gateway");
+                }
                 None => {
                     // Worked out only for a warning that is listed.
                     let advice = fmt::from_fn(|f| f.write_str(&advice(name, schema)));
@@ -186,7 +189,9 @@ fn conform_map(entries: &[(String, Node)], schema: &Json, env: Env, section: &At
 }
 
 fn is_list_of_rules(key: &str, node: &Node) -> bool {
-    key == "access" && matches!(node.value, Value::List(_))
+    let is_rule =
+        |item: &Node| matches!(&item.value, Value::Map(entries) if entries.iter().any(|(key, _)| key == "from"));
+    key == "access" && matches!(&node.value, Value::List(items) if items.iter().any(is_rule))
 }
 
 fn is_later_key(at: &At) -> bool {

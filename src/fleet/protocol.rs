@@ -16,4 +16,4 @@ pub const VERSIONS: pb::Versions = pb::Versions { oldest: 1, newest: 1 };
 pub const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(10);
 pub const MAX_PULSE_BYTES: usize = 64 << 10;
 
-pub const NEW_TOKEN: &str = "get a new token with `proxy-sidecar token` on the gateway's host";
+pub const NEW_TOKEN: &str = "get a new token from an operator, who makes it with `proxy-sidecar token`";

@@ -79,18 +79,22 @@ impl Report {
             || self.free_slots.is_some() != old.free_slots.is_some()
     }
 
-    /// The first labels, then the first backends and then the first tools that fit in `bytes`.
+    /// The labels, then the backends and then the tools that still fit in `bytes`.
     pub fn cut_to(&self, bytes: usize) -> Self {
         let version = word(&self.version);
         let mut used = version.len() + STRING_OVERHEAD;
-        let mut fits = |text: &str| {
-            used += text.len() + STRING_OVERHEAD;
-            used <= bytes
+        let mut fits = |texts: &[&String]| {
+            let weight: usize = texts.iter().map(|text| text.len() + STRING_OVERHEAD).sum();
+            let fits = used + weight <= bytes;
+            if fits {
+                used += weight;
+            }
+            fits
         };
-        let labels = self.labels.iter().take_while(|(name, value)| fits(name) && fits(value));
+        let labels = self.labels.iter().filter(|(name, value)| fits(&[name, value]));
         let labels = labels.map(|(name, value)| (name.clone(), value.clone())).collect();
-        let backends = self.backends.iter().take_while(|name| fits(name)).cloned().collect();
-        let tools = self.tools.iter().take_while(|name| fits(name)).cloned().collect();
+        let backends = self.backends.iter().filter(|name| fits(&[name])).cloned().collect();
+        let tools = self.tools.iter().filter(|name| fits(&[name])).cloned().collect();
         // A record that was stored before there were facts has its version only at the top.
         let facts = Facts { version: version.clone(), ..self.facts.clone() };
         Self { version, backends, labels, facts, tools, free_slots: self.free_slots }

@@ -36,6 +36,8 @@ pub enum Flaw {
     Foreign,
     #[error("the enrollment token was already used at {}; {NEW_TOKEN}", rfc3339(*.0))]
     Used(UnixMs),
+    #[error("the enrollment token is already used up: the last of its uses was taken at {}; {NEW_TOKEN}", rfc3339(*.0))]
+    UsedUp(UnixMs),
     #[error("the enrollment token expired at {}; {NEW_TOKEN}", rfc3339(*.0))]
     Expired(UnixMs),
     #[error("the enrollment token was withdrawn when its nodes were revoked; {NEW_TOKEN}")]

@@ -52,7 +52,7 @@ pub use route::{Destination, OnBehalfOf, Principal, Route, Routed, check_capture
 pub use scopes::Scopes;
 pub use select::{Backends, Refusal, judge_http};
 pub use selection::Selection;
-pub use selector::{Described, Selector};
+pub use selector::{Described, Selector, is_simple};
 pub use spiffe::{SpiffeRule, spiffe_identities};
 pub use tags::{MAX_TAGS, TagChanges, Tags, check_tag_name, parse_tags};
 pub use topics::{TopicRules, canonical_topic, is_identity, valid_segment};

@@ -83,10 +83,9 @@ impl Selection {
             || self.patterns.iter().any(|selector| selector.matches(node))
     }
 
-    /// Whether it takes whatever a token would enroll. Nobody knows yet what that will say of itself.
+    /// Whether it takes whatever a token would enroll.
     pub fn matches_token(&self, token: Tagged) -> bool {
-        self.identities.contains(token.identity)
-            || self.patterns.iter().any(|selector| !selector.reads_what_nodes_say() && selector.matches(&token))
+        self.identities.contains(token.identity) || self.patterns.iter().any(|selector| selector.matches_token(&token))
     }
 
     /// Whether [`Self::advice_on_labels`] could have any.

@@ -8,6 +8,8 @@ use super::topics::{TopicRules, canonical_topic, is_identity};
 
 /// Keeps the compiled form far below the size at which `globset` panics.
 const MAX_BYTES: usize = 1024;
+/// How the identity of any client starts.
+const KINDS: [&str; 9] = ["sv::", "ag::", "tu::", "ta::", "us::", "br::", "orc::", "wfe::", "metrics::"];
 
 /// A client, as a selector reads it.
 pub trait Described {
@@ -31,10 +33,17 @@ struct Term {
 
 #[derive(Debug, Clone)]
 enum Test {
-    Topic(TopicRules),
+    Topic(Topic),
     Tag(Comparison),
     /// Of what the node says of itself.
     Own(Comparison),
+}
+
+#[derive(Debug, Clone)]
+enum Topic {
+    /// Text and then `*`. Unlike a glob, it takes a name with a `/` too, so that none is left behind by its tenant.
+    Prefix(String),
+    Other(TopicRules),
 }
 
 #[derive(Debug, Clone)]
@@ -44,7 +53,7 @@ struct Comparison {
     is_negated: bool,
 }
 
-/// Unlike a topic pattern's `*`, a value's spans `/`.
+/// Its `*` spans `/`.
 #[derive(Debug, Clone)]
 enum Value {
     Literal(String),
@@ -74,6 +83,9 @@ impl Selector {
     /// For a rule that grants something, which must not rest on what a node says of itself.
     pub fn parse_for_rule(text: &str) -> Result<Self, String> {
         let selector = Self::parse(text)?;
+        if !KINDS.iter().any(|kind| selector.may_match_under(kind)) {
+            return Err(format!("no identity could match {text:?}; start the topic with its kind, as in sv::web::*"));
+        }
         match selector.terms.iter().find(|term| matches!(term.test, Test::Own(_))) {
             Some(term) => Err(format!(
                 "{:?} is what a node says of itself, which a rule cannot trust; use an identity or a tag",
@@ -97,8 +109,22 @@ impl Selector {
         self.terms.iter().all(|term| term.holds_of(client))
     }
 
-    pub(super) fn reads_what_nodes_say(&self) -> bool {
-        self.terms.iter().any(|term| matches!(term.test, Test::Own(_)))
+    /// Whether it takes all that a token could enroll. Nobody knows yet what that will say of itself.
+    pub(super) fn matches_token(&self, token: &impl Described) -> bool {
+        let is_for_a_group = token.identity().ends_with('*');
+        self.terms.iter().all(|term| match term.test {
+            Test::Own(_) => false,
+            Test::Topic(Topic::Other(_)) if is_for_a_group => term.text.ends_with("::*") && term.holds_of(token),
+            _ => term.holds_of(token),
+        })
+    }
+
+    /// Whether a client that has no tags matches it whatever its name is.
+    pub fn takes_strangers(&self) -> bool {
+        self.terms.iter().all(|term| match &term.test {
+            Test::Topic(topic) => matches!(topic, Topic::Prefix(stem) if stem.is_empty()),
+            Test::Tag(comparison) | Test::Own(comparison) => comparison.is_negated,
+        })
     }
 
     /// Whether its topic patterns leave room for an identity that starts with `stem`.
@@ -109,6 +135,14 @@ impl Selector {
     /// Whether it matches an identity whatever its tags are.
     pub(super) fn matches_by_name(&self, identity: &str) -> bool {
         self.terms.iter().all(|term| matches!(&term.test, Test::Topic(patterns) if patterns.matches(identity)))
+    }
+
+    /// The tags of its `name!=glob` terms.
+    pub fn excluding_tags(&self) -> impl Iterator<Item = &str> {
+        self.terms.iter().filter_map(|term| match &term.test {
+            Test::Tag(comparison) if comparison.is_negated => Some(comparison.name.as_str()),
+            _ => None,
+        })
     }
 
     pub(super) fn asks_for_a_tag(&self) -> bool {
@@ -132,7 +166,7 @@ impl Selector {
 }
 
 /// Whether text has no wildcard but at its end, so that matching it is one comparison.
-pub(super) fn is_simple(term: &str) -> bool {
+pub fn is_simple(term: &str) -> bool {
     is_plain(term.trim_ascii().trim_end_matches('*'))
 }
 
@@ -175,7 +209,7 @@ impl Term {
 }
 
 /// Refuses what could match no identity, since that is a slip and would silently select nothing.
-fn parse_topic(text: &str) -> Result<TopicRules, String> {
+fn parse_topic(text: &str) -> Result<Topic, String> {
     let topic = canonical_topic(text);
     let segments: Vec<_> = topic.split("::").collect();
     if text.contains(' ') {
@@ -188,7 +222,19 @@ fn parse_topic(text: &str) -> Result<TopicRules, String> {
             _ => {}
         }
     }
-    TopicRules::new(&[text])
+    if is_simple(text) && text.ends_with('*') {
+        return Ok(Topic::Prefix(topic.trim_end_matches('*').to_owned()));
+    }
+    TopicRules::new(&[text]).map(Topic::Other)
+}
+
+impl Topic {
+    fn matches(&self, identity: &str) -> bool {
+        match self {
+            Self::Prefix(stem) => identity.starts_with(stem),
+            Self::Other(patterns) => patterns.matches(identity),
+        }
+    }
 }
 
 fn parse_comparison(name: &str, value: &str) -> Result<Test, String> {

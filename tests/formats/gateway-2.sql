@@ -30,8 +30,8 @@ CREATE TABLE redemptions (token TEXT NOT NULL, key TEXT NOT NULL, identity TEXT 
 INSERT INTO "redemptions" VALUES('ca64cef6c2d05ff7fbf8bf24595874ec','sha256/HJYFA79s/P1LaJ9NvTGQNggWXAUhiI2WNcUQlXM2NOc=','sv::web::a');
 CREATE TABLE tags (identity TEXT PRIMARY KEY, tags TEXT NOT NULL);
 INSERT INTO "tags" VALUES('sv::web::a','{"env":"prod","tenant":"acme"}');
-CREATE TABLE token_terms (token TEXT PRIMARY KEY, uses_left INTEGER NOT NULL, tags TEXT NOT NULL);
-INSERT INTO "token_terms" VALUES('ca64cef6c2d05ff7fbf8bf24595874ec',1,'{"tenant":"acme"}');
+CREATE TABLE token_terms (token TEXT PRIMARY KEY, uses_left INTEGER NOT NULL, tags TEXT NOT NULL, author TEXT NOT NULL);
+INSERT INTO "token_terms" VALUES('ca64cef6c2d05ff7fbf8bf24595874ec',1,'{"tenant":"acme"}','uid 0');
 CREATE TABLE tokens (
     id TEXT PRIMARY KEY, identity TEXT NOT NULL, expires INTEGER NOT NULL,
     used INTEGER, used_for_key TEXT, withdrawn INTEGER

@@ -74,9 +74,17 @@ pub fn resolve(raw: &raw::EmbeddedGateway, at: &At, listeners: &mut Listeners) -
         api_keys: each(&at.key("api_keys"), &raw.api_keys, api_key),
         grants: each(&at.key("grants"), &raw.grants, |raw, at| grant(raw, at, &mut ids).map(Arc::new)),
         enrollment: raw.enrollment.as_ref().and_then(|raw| enrollment(raw, &at.key("enrollment"))),
-        operators: each(&at.key("operators"), &raw.operators, |text, at| at.accept(Selector::parse_for_rule(text))),
+        operators: each(&at.key("operators"), &raw.operators, |text, at| operators(text, at)),
         access: raw.access.as_ref().map(|rules| Arc::new(access(rules, &at.key("access")))),
     }
+}
+
+fn operators(text: &str, at: &At) -> Option<Selector> {
+    let selector = at.accept(Selector::parse_for_rule(text))?;
+    if selector.takes_strangers() {
+        at.warn("this makes an operator of every client that has no tags; name identities, or a tag that they have");
+    }
+    Some(selector)
 }
 
 fn access(rules: &[raw::AccessRule], at: &At) -> AccessRules {

@@ -34,9 +34,13 @@ pub struct Affected {
     pub count: usize,
     /// The first of them.
     pub identities: Vec<String>,
+    /// How many of them had just those tags already.
+    pub unchanged: usize,
     /// The first exact identities that were selected and are not enrolled.
     pub unknown: Vec<String>,
     pub tokens_withdrawn: usize,
+    /// Whom the first of those were for.
+    pub tokens_for: Vec<String>,
 }
 
 impl Change {
@@ -86,6 +90,13 @@ impl Changed {
 }
 
 impl Affected {
+    pub fn add_token(&mut self, identity: &str) {
+        self.tokens_withdrawn += 1;
+        if self.tokens_for.len() < MOST_NAMED {
+            self.tokens_for.push(identity.to_owned());
+        }
+    }
+
     pub fn add(&mut self, identity: &str) {
         self.count += 1;
         if self.identities.len() < MOST_NAMED {

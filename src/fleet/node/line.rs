@@ -8,7 +8,9 @@ use rcgen::{CertificateParams, KeyPair};
 use tonic::{Code, Status};
 
 use super::credentials::{Credentials, Origin};
-use crate::fleet::protocol::{CERTIFY, ENROLL, HEARTBEAT, HELLO, NEW_TOKEN, VERSIONS, pb};
+use crate::fleet::protocol::{CERTIFY, ENROLL, HEARTBEAT, HELLO, MAX_PULSE_BYTES, NEW_TOKEN, VERSIONS, pb};
+use crate::fleet::report::Report;
+use crate::fleet::time::UnixMs;
 use crate::fleet::token::{Flaw, Token};
 use crate::identity::GatewayTls;
 use crate::link::carrier::{self, Choice, Reached, Way};
@@ -85,7 +87,9 @@ impl Line {
     }
 
     /// Returns the time until the certificate is to be renewed.
-    pub async fn heartbeat(&mut self, pulse: pb::Pulse) -> Result<Duration, DialError> {
+    pub async fn heartbeat(&mut self, expires: UnixMs, report: Option<Report>) -> Result<Duration, DialError> {
+        let report = report.map(|report| report.cut_to(MAX_PULSE_BYTES - 1024).into());
+        let pulse = pb::Pulse { certificate_expires_unix_ms: expires, report };
         self.call(HEARTBEAT, pulse).await.map(|schedule: pb::Schedule| Duration::from_millis(schedule.renew_in_ms))
     }
 

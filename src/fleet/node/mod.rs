@@ -2,14 +2,13 @@
 
 pub(super) mod credentials;
 pub(super) mod folder;
+mod joining;
 pub(super) mod line;
 mod upkeep;
 mod wallet;
 
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, SystemTime};
-
-use tokio::time::{Instant, sleep};
+use std::time::SystemTime;
 
 use self::credentials::{Credentials, new_key};
 use self::folder::{Folder, Locked};
@@ -27,10 +26,6 @@ use crate::limits::lock;
 use crate::link::carrier::{Choice, Reached};
 use crate::link::{DialError, Dialled, Outlook};
 use crate::policy::{GatewayAddress, Ways};
-
-/// For how long `join` tries again, as when many hosts join at once and the gateway is busy.
-const JOINING_TIME: Duration = Duration::from_secs(5);
-const JOINING_PAUSE: Duration = Duration::from_millis(500);
 
 pub struct Node {
     wallet: Arc<Wallet>,
@@ -184,38 +179,6 @@ impl Node {
         let key = locked.pending_key().await?;
         let specifier = self.specifier.clone().unwrap_or_else(host_name);
         Line::enroll(&self.ways_or(&token.addresses), token, &key, specifier).await
-    }
-
-    /// Enrolls a folder that has no identity, or has one from this very token. Returns it once it is on the disk.
-    pub async fn join(&self, token: &str) -> Result<String, String> {
-        let token = Token::parse(token).map_err(|flaw| flaw.to_string())?;
-        let deadline = Instant::now() + JOINING_TIME;
-        loop {
-            match self.try_joining(&token).await {
-                Err(error) if error.outlook == Outlook::Passing && Instant::now() < deadline => {
-                    sleep(JOINING_PAUSE.mul_f64(0.5 + fastrand::f64())).await;
-                }
-                outcome => return outcome.map_err(|error| error.reason),
-            }
-        }
-    }
-
-    async fn try_joining(&self, token: &Token) -> Result<String, DialError> {
-        let folder = &self.wallet.folder;
-        let locked = folder.lock().await?;
-        match folder.load().await? {
-            Some(stored) if stored.origin.token_id == token.id => Ok(stored.identity),
-            Some(stored) => Err(Outlook::Final.because(format!(
-                "{} holds the identity {}, and join never replaces a file; name another folder with --state-dir",
-                folder.0.display(),
-                stored.identity
-            ))),
-            None => {
-                let credentials = self.redeem(token, &locked).await?;
-                locked.save(&credentials).await?;
-                Ok(credentials.identity)
-            }
-        }
     }
 
     /// Replaces the key, and returns the node's identity.

@@ -10,7 +10,7 @@ use tokio::time::{sleep, timeout};
 use super::line::Line;
 use super::wallet::Wallet;
 use crate::fleet::facts::{Facts, free_disk_bytes};
-use crate::fleet::protocol::{HEARTBEAT_INTERVAL, MAX_PULSE_BYTES, pb};
+use crate::fleet::protocol::HEARTBEAT_INTERVAL;
 use crate::fleet::report::{NodeReport, Report, Reporter};
 use crate::fleet::time::rfc3339;
 use crate::link::DialError;
@@ -52,10 +52,8 @@ impl Upkeep {
 
     /// Returns how soon there is more to do than a heartbeat.
     async fn beat(&mut self, report: Option<Report>) -> Result<Duration, DialError> {
-        let report = report.map(|report| report.cut_to(MAX_PULSE_BYTES - 1024));
         let expires = self.wallet.held().map_or(0, |held| held.expires());
-        let pulse = pb::Pulse { certificate_expires_unix_ms: expires, report: report.map(Into::into) };
-        let renew_in = self.line.heartbeat(pulse).await?;
+        let renew_in = self.line.heartbeat(expires, report).await?;
         if renew_in.is_zero() {
             renew(&mut self.line, &self.wallet).await?;
         }

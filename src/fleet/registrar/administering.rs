@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tonic::Status;
 
-use super::changes::{self, Author, needs_newest_format};
+use super::changes::{Author, Checked};
 use super::member::Entry;
 use super::store::{Store, unusable};
 use super::{Registrar, control};
@@ -53,11 +53,12 @@ impl Registrar {
         advertised: &[GatewayAddress],
     ) -> Result<Result<Changed, String>, String> {
         let live_report = |identity: &str| lock(&self.roster).get(identity).ok().map(|node| node.record.report.clone());
+        let change = match Checked::new(change) {
+            Ok(change) => change,
+            Err(flaw) => return Ok(Err(flaw)),
+        };
         let mut store = lock(&self.store);
-        if needs_newest_format(change) {
-            store.upgrade()?;
-        }
-        let outcome = changes::carry_out(&mut store, change, &Author { name, advertised, live_report: &live_report })?;
+        let outcome = change.carry_out(&mut store, &Author { name, advertised, live_report: &live_report })?;
         self.follow_log(&mut store)?;
         Ok(outcome)
     }

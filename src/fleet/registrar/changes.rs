@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use super::ca::Ca;
 use super::found::{Found, LiveReport};
 use super::record::Record;
 use super::store::{REVOCATION, Store, TAGGING, Tables};
@@ -10,11 +11,13 @@ use crate::fleet::directory::{Affected, Change, Changed};
 use crate::fleet::names::{check_token_identity, group_stem};
 use crate::fleet::time::{after, now, rfc3339};
 use crate::fleet::token::Token;
-use crate::policy::{GatewayAddress, Selection, TagChanges, Tagged, Tags, list_of, parse_tags};
+use crate::policy::{
+    GatewayAddress, Selection, TagChanges, Tagged, Tags, canonical_topic, is_simple, list_of, parse_tags,
+};
 
 /// Who makes a change, and what they know beside the store.
 pub struct Author<'a> {
-    /// For the log.
+    /// An operator's identity, or a user of the gateway's host.
     pub name: &'a str,
     /// Where tokens send their nodes.
     pub advertised: &'a [GatewayAddress],
@@ -24,36 +27,13 @@ pub struct Author<'a> {
 /// An outer error is the store's. An inner one refuses the command, and is found before anything is written.
 type Outcome<T> = rusqlite::Result<Result<T, String>>;
 
-/// Whether format 1 has no place for the change.
-pub fn needs_newest_format(change: &Change) -> bool {
-    match change {
-        Change::Token { identity, tags, .. } => !tags.is_empty() || group_stem(identity).is_some(),
-        Change::Tag { .. } => true,
-        Change::Revoke { .. } | Change::RevokeSelected { .. } => false,
-    }
-}
+/// Each takes memory to compile, and time for every node.
+const MOST_PATTERNS: usize = 256;
 
-/// All of the change is made, or none of it. The outer error is the store's.
-pub fn carry_out(store: &mut Store, change: &Change, author: &Author) -> Result<Result<Changed, String>, String> {
-    let outcome = match Checked::new(change) {
-        Err(flaw) => Err(flaw),
-        Ok(Checked::Token(terms)) => return issue(store, &terms, author),
-        Ok(Checked::Tag(selection, changes)) => store.transact(|tables| tag(tables, &selection, &changes, author))?,
-        Ok(Checked::Revoke(identity)) => store.transact(|tables| revoke_one(tables, identity, author))?,
-        Ok(Checked::RevokeSelected(selection)) => {
-            store.transact(|tables| revoke_selected(tables, &selection, author))?
-        }
-    };
-    Ok(outcome.map(Changed::Nodes))
-}
+/// A change with nothing wrong in it, whatever the store holds.
+pub struct Checked<'a>(Act<'a>);
 
-/// Finds what is wrong with a change whatever the store holds.
-pub fn check(change: &Change) -> Result<(), String> {
-    Checked::new(change)?;
-    Ok(())
-}
-
-enum Checked<'a> {
+enum Act<'a> {
     Token(TokenTerms<'a>),
     Tag(Selection, TagChanges),
     Revoke(&'a str),
@@ -68,10 +48,8 @@ struct TokenTerms<'a> {
 }
 
 impl<'a> Checked<'a> {
-    fn new(change: &'a Change) -> Result<Self, String> {
-        // No selector at all would mean every node.
-        let select = |on: &[String]| if on.is_empty() { Err("--on is required".into()) } else { Selection::parse(on) };
-        Ok(match change {
+    pub fn new(change: &'a Change) -> Result<Self, String> {
+        Ok(Self(match change {
             Change::Token { identity, tags, uses, ttl_ms } => {
                 check_token_identity(identity)?;
                 if *ttl_ms == 0 || *uses == 0 {
@@ -81,26 +59,69 @@ impl<'a> Checked<'a> {
                     return Err(format!("--uses is for a group, such as sv::web::*, and {identity} is one node"));
                 }
                 let ttl = Duration::from_millis(*ttl_ms);
-                Self::Token(TokenTerms { identity, tags: parse_tags(tags)?, uses: *uses, ttl })
+                Act::Token(TokenTerms { identity, tags: parse_tags(tags)?, uses: *uses, ttl })
             }
-            Change::Tag { on, changes } => Self::Tag(select(on)?, TagChanges::parse(changes)?),
-            Change::Revoke { identity } => Self::Revoke(identity),
-            Change::RevokeSelected { on } => Self::RevokeSelected(select(on)?),
-        })
+            Change::Tag { on, changes } => Act::Tag(select(on)?, TagChanges::parse(changes)?),
+            Change::Revoke { identity } => Act::Revoke(identity),
+            Change::RevokeSelected { on } => Act::RevokeSelected(select(on)?),
+        }))
+    }
+
+    pub(super) fn is_token(&self) -> bool {
+        matches!(self.0, Act::Token(_))
+    }
+
+    /// Whether format 1 has no place for it.
+    pub(super) fn needs_newest_format(&self) -> bool {
+        match &self.0 {
+            Act::Token(terms) => !terms.tags.is_empty() || group_stem(terms.identity).is_some(),
+            Act::Tag(..) => true,
+            Act::Revoke(_) | Act::RevokeSelected(_) => false,
+        }
+    }
+
+    /// Whether it has to know what nodes say of themselves, be it only to give advice.
+    pub(super) fn reads_reports(&self) -> bool {
+        matches!(&self.0, Act::Tag(selection, _) | Act::RevokeSelected(selection) if !selection.patterns().is_empty())
+    }
+
+    /// All of it is made, or none of it. The outer error is the store's.
+    pub(super) fn carry_out(&self, store: &mut Store, author: &Author) -> Result<Result<Changed, String>, String> {
+        let ca = store.ca()?;
+        let work = |tables: &Tables| match &self.0 {
+            Act::Token(terms) => issue(tables, &ca, terms, author),
+            Act::Tag(selection, changes) => Ok(tag(tables, selection, changes, author)?.map(Changed::Nodes)),
+            Act::Revoke(identity) => Ok(revoke_one(tables, &canonical_topic(identity), author)?.map(Changed::Nodes)),
+            Act::RevokeSelected(selection) => Ok(revoke_selected(tables, selection, author)?.map(Changed::Nodes)),
+        };
+        if self.needs_newest_format() { store.transact_upgrading(work) } else { store.transact(work) }
     }
 }
 
-fn issue(store: &mut Store, terms: &TokenTerms, author: &Author) -> Result<Result<Changed, String>, String> {
+fn select(on: &[String]) -> Result<Selection, String> {
+    // No selector at all would mean every node.
+    if on.is_empty() {
+        return Err("--on is required".into());
+    }
+    let patterns = on.iter().flat_map(|selector| selector.split(',')).filter(|term| !is_simple(term)).count();
+    if patterns > MOST_PATTERNS {
+        return Err(format!("one command may have {MOST_PATTERNS} terms with a wildcard before their end"));
+    }
+    Selection::parse(on)
+}
+
+fn issue(tables: &Tables, ca: &Ca, terms: &TokenTerms, author: &Author) -> Outcome<Changed> {
     let TokenTerms { identity, tags, uses, ttl } = terms;
     if let Some(address) = author.advertised.iter().find(|one| one.in_full().parse::<GatewayAddress>().is_err()) {
         return Ok(Err(format!("nodes cannot dial {address}; set embedded_gateway.enrollment.advertise")));
     }
-    let token = Token::sign(store.ca()?.key(), identity, author.advertised, after(now(), *ttl))?;
-    store.transact(|tables| {
-        tables.add_token(&token, *uses, tags)?;
-        let terms = format!("valid until {}, uses: {uses}, tags: {}", rfc3339(token.expires), shown(tags));
-        tables.log("token", identity, &format!("token {}, {terms}, by {}", token.id, author.name))
-    })?;
+    let token = match Token::sign(ca.key(), identity, author.advertised, after(now(), *ttl)) {
+        Ok(token) => token,
+        Err(reason) => return Ok(Err(reason)),
+    };
+    tables.add_token(&token, *uses, tags, author.name)?;
+    let terms = format!("valid until {}, uses: {uses}, tags: {}", rfc3339(token.expires), shown(tags));
+    tables.log("token", identity, &format!("token {}, {terms}, by {}", token.id, author.name))?;
     Ok(Ok(Changed::Token { text: token.text, id: token.id, gateway: list_of(author.advertised) }))
 }
 
@@ -121,6 +142,8 @@ fn tag(tables: &Tables, selection: &Selection, changes: &TagChanges, author: &Au
         if let Some(tags) = changed {
             tables.put_tags(&identity, &tags)?;
             tables.log(TAGGING, &identity, &format!("now {}, by {}", shown(&tags), author.name))?;
+        } else {
+            affected.unchanged += 1;
         }
         affected.add(&identity);
     }
@@ -131,6 +154,7 @@ fn revoke_one(tables: &Tables, identity: &str, author: &Author) -> Outcome<Affec
     let affected = revoke(tables, &[identity.to_owned()].into(), |_| false, author)?;
     let advice = match group_stem(identity) {
         Some(_) => "has no open token; to revoke its nodes, use --on",
+        None if identity.contains(['=', '*', ',', '@']) => "is not enrolled; for a selector, use --on",
         None => "is not enrolled; `nodes` lists those that are",
     };
     Ok(affected.ok_or_else(|| format!("{identity:.600?} {advice}")))
@@ -138,12 +162,28 @@ fn revoke_one(tables: &Tables, identity: &str, author: &Author) -> Outcome<Affec
 
 fn revoke_selected(tables: &Tables, selection: &Selection, author: &Author) -> Outcome<Affected> {
     let found = Found::in_store(tables, selection, author.live_report)?;
+    if let Some(slip) = likely_slip(&found, selection, author) {
+        return Ok(Err(format!("nothing is revoked: {slip}")));
+    }
     let why_none = found.why_none();
     let affected = revoke(tables, &found.nodes.into_keys().collect(), |token| selection.matches_token(token), author)?;
     Ok(affected.map(|affected| Affected { unknown: found.unknown, ..affected }).ok_or(why_none))
 }
 
-/// Shuts the nodes out, and withdraws their tokens and those that `is_meant`. `None` if there was nothing to do.
+/// A revocation cannot be undone from afar, and `!=` takes every node that lacks the tag.
+fn likely_slip(found: &Found, selection: &Selection, author: &Author) -> Option<String> {
+    if let Some(name) = &found.unused_tag {
+        return Some(format!("no node has the tag {name}, so {name}!= would spare none; check its spelling"));
+    }
+    let own = Tagged { identity: author.name, tags: found.nodes.get(author.name)? };
+    let sweeping = selection.patterns().iter().find(|selector| selector.takes_strangers() && selector.matches(&own))?;
+    let is_meant = selection.identities().contains(author.name);
+    (!is_meant).then(|| format!("{} takes you too; if that is meant, add --on {}", sweeping.text(), author.name))
+}
+
+/// Shuts the nodes out, and withdraws the tokens for them, those that they made, and those that `is_meant`.
+///
+/// `None` if there was nothing to do.
 fn revoke(
     tables: &Tables,
     identities: &BTreeSet<String>,
@@ -152,11 +192,12 @@ fn revoke(
 ) -> rusqlite::Result<Option<Affected>> {
     let mut affected = Affected::default();
     for token in tables.open_tokens()? {
-        if identities.contains(&token.identity) || is_meant(Tagged { identity: &token.identity, tags: &token.tags }) {
+        let is_theirs = [&token.identity].into_iter().chain(&token.author).any(|name| identities.contains(name));
+        if is_theirs || is_meant(Tagged { identity: &token.identity, tags: &tables.tags_given_by(&token)? }) {
             // One that has expired goes too, since a clock that is set back would revive it.
             tables.withdraw_token(&token.id)?;
             if token.expires > now() {
-                affected.tokens_withdrawn += 1;
+                affected.add_token(&token.identity);
                 tables.log("withdrawal", &token.identity, &format!("token {}, by {}", token.id, author.name))?;
             }
         }

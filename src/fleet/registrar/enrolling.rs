@@ -16,7 +16,6 @@ use crate::fleet::time::UnixMs;
 use crate::fleet::token::{Flaw, Token};
 use crate::identity::source;
 use crate::limits::lock;
-use crate::policy::MAX_TAGS;
 
 /// One node's try at a token.
 struct Attempt<'a> {
@@ -104,57 +103,46 @@ impl Registrar {
         {
             return Ok(Ok(Redeemed::Before(identity)));
         }
-        let identity = match token.fate {
-            Fate::Open if self.now() < token.expires => self.identity_for(tables, &token, attempt)?,
-            Fate::Open => Err(Flaw::Expired(token.expires)),
-            Fate::Used(at, _) => Err(Flaw::Used(at)),
-            Fate::Withdrawn => Err(Flaw::Withdrawn),
-        };
-        match identity {
-            Ok(identity) => Ok(Ok(Redeemed::Now(Box::new(write_node(tables, identity, token, attempt)?)))),
-            Err(flaw) => Ok(Err(flaw)),
+        match token.fate {
+            Fate::Open if self.now() < token.expires => {}
+            Fate::Open => return Ok(Err(Flaw::Expired(token.expires))),
+            Fate::Used(at, _) if group_stem(&token.identity).is_some() => return Ok(Err(Flaw::UsedUp(at))),
+            Fate::Used(at, _) => return Ok(Err(Flaw::Used(at))),
+            Fate::Withdrawn => return Ok(Err(Flaw::Withdrawn)),
+        }
+        match group_stem(&token.identity) {
+            Some(stem) => self.redeem_in_group(tables, stem, &token, attempt),
+            None => write_node(tables, token.identity.clone(), &token, attempt).map(Ok),
         }
     }
 
-    /// It is in the transaction that enrolls the node, so no two can both find a name free.
-    fn identity_for(
+    /// The name is looked for in the transaction that takes it, so no two nodes can both find it free.
+    fn redeem_in_group(
         &self,
         tables: &Tables,
+        stem: &str,
         token: &StoredToken,
         attempt: &Attempt,
-    ) -> rusqlite::Result<Result<String, Flaw>> {
-        let Some(stem) = group_stem(&token.identity) else { return Ok(Ok(token.identity.clone())) };
+    ) -> rusqlite::Result<Result<Redeemed, Flaw>> {
+        if attempt.specifier.is_empty() {
+            return Ok(Err(Flaw::NoName));
+        }
         let Some(identity) = identity_in_group(stem, attempt.specifier) else {
-            let is_untold = attempt.specifier.is_empty();
-            return Ok(Err(if is_untold {
-                Flaw::NoName
-            } else {
-                Flaw::BadName(format!("{:.200}", attempt.specifier))
-            }));
+            return Ok(Err(Flaw::BadName(format!("{:.200}", attempt.specifier))));
         };
-        let is_taken = match tables.record(&identity)? {
-            // After a crash, a node may come with the same key and another token.
-            Some(record) => !record.is_held_with(attempt.key),
-            None => tables.has_pending_token(&identity, self.now())? || (self.is_connected)(&identity),
-        };
-        Ok(if is_taken { Err(Flaw::NameTaken(identity)) } else { Ok(identity) })
+        match tables.record(&identity)? {
+            // After a crash, a node may come with the same key and another token. That gives it nothing new.
+            Some(record) if record.is_held_with(attempt.key) => Ok(Ok(Redeemed::Before(identity))),
+            None if !tables.has_pending_token(&identity, self.now())? && !(self.is_connected)(&identity) => {
+                write_node(tables, identity, token, attempt).map(Ok)
+            }
+            _ => Ok(Err(Flaw::NameTaken(identity))),
+        }
     }
 }
 
-fn write_node(
-    tables: &Tables,
-    identity: String,
-    token: StoredToken,
-    attempt: &Attempt,
-) -> rusqlite::Result<StoredNode> {
-    // The name of a node that was revoked may be going to someone else.
-    let earlier = tables.node(&identity)?.filter(|earlier| earlier.record.revoked.is_none());
-    let mut tags = token.tags;
-    for (name, value) in earlier.into_iter().flat_map(|earlier| earlier.tags) {
-        if tags.len() < MAX_TAGS {
-            tags.entry(name).or_insert(value);
-        }
-    }
+fn write_node(tables: &Tables, identity: String, token: &StoredToken, attempt: &Attempt) -> rusqlite::Result<Redeemed> {
+    let tags = tables.tags_given_by(token)?;
     let record = Record::new(attempt.key.clone(), attempt.expires);
     tables.use_token(&token.id, &identity, attempt.key)?;
     tables.put_record(&identity, &record)?;
@@ -164,5 +152,5 @@ fn write_node(
         &identity,
         &format!("token {}, key {}, from {}", token.id, attempt.key.0, attempt.from),
     )?;
-    Ok(StoredNode { identity, record, tags })
+    Ok(Redeemed::Now(Box::new(StoredNode { identity, record, tags })))
 }

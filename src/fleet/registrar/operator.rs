@@ -2,13 +2,13 @@
 
 use std::path::Path;
 
-pub use super::changes::check;
-use super::changes::{self, Author, needs_newest_format};
+use super::changes::Author;
+pub use super::changes::Checked;
 use super::control;
 use super::roster::Roster;
 use super::store::Store;
 use crate::config::GatewayEnrollment;
-use crate::fleet::directory::{Change, Changed, NodeStatus};
+use crate::fleet::directory::{Changed, NodeStatus};
 use crate::fleet::names::host_name;
 use crate::net::HostPort;
 use crate::policy::{GatewayAddress, Selection};
@@ -20,6 +20,11 @@ pub fn advertised(settings: &GatewayEnrollment, listen: &HostPort) -> Vec<Gatewa
     }
     let host = if listen.is_every_interface() { host_name() } else { listen.host.clone() };
     vec![HostPort { host, port: listen.port }.into()]
+}
+
+/// Whether a gateway or a command has used the folder before.
+pub fn has_ca(folder: &Path) -> bool {
+    Store::exists(folder)
 }
 
 /// Finding none is an error only if a label was taken for a tag.
@@ -40,39 +45,28 @@ pub fn nodes(folder: &Path, selection: &Selection) -> Result<Vec<NodeStatus>, St
 }
 
 /// Makes the change in the store, and has the running gateway take it in.
-pub fn change(folder: &Path, advertised: &[GatewayAddress], change: &Change) -> Result<Changed, String> {
-    let is_token = matches!(change, Change::Token { .. });
-    let mut store = if is_token { Store::create(folder)? } else { Store::open(folder)? };
-    if needs_newest_format(change) && !store.has_newest_format()? {
-        // Version 0.1.0 would ignore tags, and would enroll a group's token as one node.
-        if control::ask(folder)?.is_some() {
-            return Err(format!(
-                "the running gateway keeps {} in a format that has no tags or groups; restart it with this version",
-                folder.display()
-            ));
-        }
-        store.upgrade()?;
+pub fn change(folder: &Path, advertised: &[GatewayAddress], change: &Checked) -> Result<Changed, String> {
+    let mut store = if change.is_token() { Store::create(folder)? } else { Store::open(folder)? };
+    // Version 0.1.0 would ignore tags, and would enroll a group's token as one node.
+    if change.needs_newest_format() && !store.has_newest_format()? && control::ask(folder)?.is_some() {
+        return Err(format!(
+            "the running gateway keeps {} in a format that has no tags or groups; restart it with this version",
+            folder.display()
+        ));
     }
     // A gateway that hangs must not keep a revocation from being stored.
-    let live = if reads_reports(change) { control::ask(folder).ok().flatten().unwrap_or_default() } else { Vec::new() };
+    let live =
+        if change.reads_reports() { control::ask(folder).ok().flatten().unwrap_or_default() } else { Vec::new() };
     let live_report = |identity: &str| {
         let index = live.binary_search_by(|node| node.identity.as_str().cmp(identity)).ok()?;
         Some(live[index].report.clone())
     };
     let name = format!("uid {}", rustix::process::getuid().as_raw());
-    let changed =
-        changes::carry_out(&mut store, change, &Author { name: &name, advertised, live_report: &live_report })??;
-    if !is_token {
+    let changed = change.carry_out(&mut store, &Author { name: &name, advertised, live_report: &live_report })??;
+    if !change.is_token() {
         control::ask(folder).map_err(|error| {
             format!("the change is stored, but the running gateway may not know of it ({error}); run this again")
         })?;
     }
     Ok(changed)
-}
-
-fn reads_reports(change: &Change) -> bool {
-    match change {
-        Change::Tag { on, .. } | Change::RevokeSelected { on } => on.iter().any(|selector| selector.contains('=')),
-        Change::Token { .. } | Change::Revoke { .. } => false,
-    }
 }

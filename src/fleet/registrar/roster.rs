@@ -1,4 +1,4 @@
-//! The fleet in memory, so that no session or request waits for the store. Nothing here looks at every node.
+//! The fleet in memory, so that no session or request waits for the store. What those do looks at one node only.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;

@@ -61,6 +61,16 @@ fn each_kind_of_term_holds_as_written() {
 }
 
 #[test]
+fn a_tenants_pattern_leaves_no_name_behind_and_takes_a_group_only_whole() {
+    let takes =
+        |text, identity| Selection::parse([text]).unwrap().matches_token(Tagged { identity, tags: &Tags::new() });
+    assert!(takes("sv::t::*", "sv::t::a/b") && takes("sv::t*", "sv::t::*") && takes("sv::?::*", "sv::t::*"));
+    for text in ["sv::t::?", "sv::t::a*", "sv::t::a", "node.os!=linux"] {
+        assert!(!takes(text, "sv::t::*"), "{text}");
+    }
+}
+
+#[test]
 fn a_bad_selector_or_tag_is_quoted() {
     for text in
         ["", "a=b,", "prod", "sv::web", "=x", "!=x", "a=", "a==b", "a b=c", "node.=x", "a=[", "sv::[::a", "a={x"]

@@ -201,9 +201,12 @@ fn a_rule_that_is_not_sound_is_refused_by_name() {
         ("access: [{from: '*', to: '*', same: []}]", "access[0].same"),
         ("access: [{from: '*', to: '*', same_tags: [tenant]}]", "same_tags"),
         ("access: [{from: '*', to: 'sv::db'}]", "sv::db::*"),
+        ("access: [{from: 'web::*', to: '*'}]", "no identity could match"),
         ("acess: [{from: '*', to: '*'}]", "did you mean access?"),
         ("operators: ['node.admin=yes']", "operators[0]"),
     ] {
         assert_contains(&fleet.gateway.try_reload(&Fleet::file("a:1", settings, "")).unwrap_err(), words);
     }
+    let not_indented = Fleet::file("a:1", "", BY_TENANT);
+    assert_contains(&fleet.gateway.try_reload(&not_indented).unwrap_err(), "directly under embedded_gateway");
 }

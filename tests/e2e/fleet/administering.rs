@@ -35,7 +35,9 @@ fn an_operator_by_tag_stops_being_one_with_the_tag_and_can_revoke_itself() {
     let [one, other] = ["one", "other"].map(|name| fleet.enroll(&format!("sv::desk::{name} --tag role=admin")));
     one.run("tag --on sv::desk::other role-");
     assert_refused(other.try_run("tag --on sv::desk::other role=admin"), "is not in embedded_gateway.operators");
-    assert_eq!(one.run("revoke sv::desk::one"), "sv::desk::one is revoked.");
+    let spare = one.run("token sv::desk::spare --tag role=admin");
+    assert_contains(&one.run("revoke sv.desk.one"), "sv::desk::one is revoked.");
+    assert_refused(Host::new().try_run(&format!("join {spare}")), "withdrawn");
     assert_refused(one.try_run("nodes"), "was revoked");
 }
 
@@ -47,11 +49,17 @@ fn a_tenant_leaves_with_its_nodes_and_its_tokens() {
     let tokens = ["sv::app::* --uses 9 --tag tenant=zenith", "sv::db::z --tag tenant=zenith", "sv::app::zenith"];
     let tokens = tokens.map(|terms| fleet.run(&format!("token {terms}")));
     let staying = fleet.run("token sv::app::* --tag tenant=acme");
-    assert_eq!(fleet.run("revoke --on tenant=zenith"), "sv::app::zenith is revoked.\nOpen tokens withdrawn: 3.");
+    assert_eq!(
+        fleet.run("revoke --on tenant=zenith"),
+        "sv::app::zenith is revoked.\nOpen tokens withdrawn: 3, for sv::app::*, sv::db::z, sv::app::zenith."
+    );
     assert_contains(leaving.ending().message(), "was revoked");
     for token in tokens {
         assert_refused(Host::new().try_run(&format!("join {token} --specifier back")), "withdrawn");
     }
+    let for_a_lost_key = fleet.run("token sv::app::acme");
+    assert_eq!(fleet.run("revoke --on tenant!=acme"), "sv::app::zenith is revoked.");
+    Host::new().run(&format!("join {for_a_lost_key}"));
     Host::new().run(&format!("join {staying} --specifier second"));
     assert_eq!(fleet.status_of("sv::app::acme")["state"], "offline");
 }
@@ -65,6 +73,7 @@ fn a_bad_command_names_its_flaw_and_changes_nothing() {
     fleet.enroll(&format!("sv::web::b{full}"));
     for folder in [&laptop.folder, &fleet.gateway.folder] {
         folder.write("empty", "# none\n\n");
+        folder.write("many", "a=*x\n".repeat(257));
         folder.write("bad", "sv::web::a\nenv=[\n");
     }
     for (command, words) in [
@@ -77,9 +86,12 @@ fn a_bad_command_names_its_flaw_and_changes_nothing() {
         ("revoke --on env=prod", "no node matches"),
         ("revoke --on ", "the selector \"\" is not valid"),
         ("revoke --on env!=", "the selector \"env!=\" is not valid"),
+        ("revoke --on tenat!=beta", "no node has the tag tenat"),
         ("revoke --on @empty", "empty holds no selector"),
         ("revoke --on @bad", "bad, line 2: the selector \"env=[\""),
+        ("revoke --on @many", "may have 256 terms"),
         ("revoke --on @missing", "cannot read the selectors in missing"),
+        ("revoke tenant=acme", "for a selector, use --on"),
         ("revoke sv::web::*", "to revoke its nodes, use --on"),
         ("token sv::web::c --uses 2", "--uses is for a group"),
         ("token sv::web::* --uses 0", "--uses must be above zero"),
@@ -89,6 +101,7 @@ fn a_bad_command_names_its_flaw_and_changes_nothing() {
         assert_refused(fleet.try_run(command), words);
         assert_refused(laptop.try_run(command), words);
     }
+    assert_refused(laptop.try_run("revoke --on t0!=x"), "t0!=x takes you too");
     let events: u32 = fleet.database().query_one("SELECT count(*) FROM log", [], |row| row.get(0)).unwrap();
     assert_eq!(events, 6, "three tokens and three enrollments");
 }
@@ -100,7 +113,19 @@ fn tags_are_set_while_the_gateway_is_away_and_outlast_it() {
     fleet.gateway.signal(rustix::process::Signal::KILL);
     fleet.gateway.wait_exit();
     fleet.run("tag --on zone=x env=prod zone-");
+    assert_contains(&fleet.run("tag --on env=prod zoen-"), "did not change: 1.");
     assert_eq!(identities(&fleet.run("nodes --json --on env=prod")), ["sv::web::a"]);
     let fleet = Fleet::start_in(&fleet.gateway.folder, "");
     assert_eq!(fleet.status_of("sv::web::a")["tags"], json!({"env": "prod"}));
+}
+
+#[test]
+fn a_token_from_a_folder_that_no_gateway_has_used_says_so() {
+    let host = Host::new();
+    host.folder.write("gateway.yaml", Fleet::file("a:1", "", ""));
+    let remarks = || host.command().args(["token", "sv::web::a", "--config", "gateway.yaml"]).output().unwrap().stderr;
+    assert_eq!(
+        [(); 2].map(|()| String::from_utf8(remarks()).unwrap().contains("made a new CA in state")),
+        [true, false]
+    );
 }

@@ -18,6 +18,9 @@ fn what_join_writes_is_enough_to_run_the_node() {
     outcome(host.command().args(["join", &fleet.run("token sv::web::a")]).args(labels)).unwrap();
     assert!(host.run("check").ends_with("config.yaml is valid"));
     assert_refused(host.try_run("status"), "admin: {listen: 127.0.0.1:9901}");
+    assert_eq!(host.sees("--on node.on=yes,node.os=*"), ["sv::web::a"], "before it has ever run");
+    assert_eq!(fleet.status_of("sv::web::a")["state"], "offline");
+    assert_refused(host.try_run("connect eu-1"), "a topic has the form");
     let _node = host.serve("");
     wait_until("the node to be online", || fleet.status_of("sv::web::a")["state"] == "online");
     let node = fleet.status_of("sv::web::a");
@@ -88,7 +91,7 @@ fn a_group_takes_no_name_that_is_spoken_for() {
     let host_name = rustix::system::uname().nodename().to_string_lossy().into_owned();
     assert_contains(&Host::new().run(&format!("join {token}")), &format!("Joined as sv::web::{host_name}."));
     join("second").unwrap();
-    assert_refused(join("third"), "already used");
+    assert_refused(join("third"), "already used up");
     assert_eq!(identities(&fleet.run("nodes --json --on pool=blue")).len(), 2);
 }
 

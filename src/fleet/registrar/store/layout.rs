@@ -25,7 +25,7 @@ CREATE TRIGGER log_is_never_cut BEFORE DELETE ON log BEGIN SELECT RAISE(ABORT, '
 /// Each table's name and columns. Tags are a JSON object. A token without terms has one use and no tags.
 const ADDED_IN_FORMAT_2: [(&str, &str); 3] = [
     ("tags", "identity TEXT PRIMARY KEY, tags TEXT NOT NULL"),
-    ("token_terms", "token TEXT PRIMARY KEY, uses_left INTEGER NOT NULL, tags TEXT NOT NULL"),
+    ("token_terms", "token TEXT PRIMARY KEY, uses_left INTEGER NOT NULL, tags TEXT NOT NULL, author TEXT NOT NULL"),
     ("redemptions", "token TEXT NOT NULL, key TEXT NOT NULL, identity TEXT NOT NULL, PRIMARY KEY (token, key)"),
 ];
 

@@ -34,6 +34,10 @@ impl Store {
         Self::open(folder)
     }
 
+    pub fn exists(folder: &Path) -> bool {
+        folder.join(FILE).exists()
+    }
+
     /// It leaves an older format as it is.
     pub fn open(folder: &Path) -> Result<Self, String> {
         let path = folder.join(FILE);
@@ -79,6 +83,24 @@ impl Store {
             layout::add_stand_ins(connection)?;
             let outcome = work(&Tables(connection))?;
             layout::remove_stand_ins(connection)?;
+            Ok(outcome)
+        })
+    }
+
+    /// Like [`Self::transact`], with the upgrade in the same transaction. If `work` refuses, the format stays too.
+    pub fn transact_upgrading<T, E>(
+        &mut self,
+        work: impl FnOnce(&Tables) -> rusqlite::Result<Result<T, E>>,
+    ) -> Result<Result<T, E>, String> {
+        self.in_any_format(|connection, format| {
+            connection.execute_batch("SAVEPOINT untouched")?;
+            if format != FORMAT {
+                layout::migrate(connection)?;
+            }
+            let outcome = work(&Tables(connection))?;
+            if outcome.is_err() {
+                connection.execute_batch("ROLLBACK TO untouched")?;
+            }
             Ok(outcome)
         })
     }

@@ -9,14 +9,14 @@ use crate::fleet::registrar::ca::KeyId;
 use crate::fleet::registrar::record::Record;
 use crate::fleet::time::{UnixMs, now, rfc3339};
 use crate::fleet::token::Token;
-use crate::policy::Tags;
+use crate::policy::{MAX_TAGS, Tags};
 
 /// The events in the log by which a running gateway learns what a command has changed.
 pub const REVOCATION: &str = "revocation";
 pub const TAGGING: &str = "tags";
 
 const NODES: &str = "SELECT identity, record, coalesce(tags, '{}') FROM nodes LEFT JOIN tags USING (identity)";
-const TOKENS: &str = "SELECT id, identity, expires, used, used_for_key, withdrawn, coalesce(tags, '{}')
+const TOKENS: &str = "SELECT id, identity, expires, used, used_for_key, withdrawn, coalesce(tags, '{}'), author
                       FROM tokens LEFT JOIN token_terms ON token = id";
 
 pub struct Tables<'a>(pub(super) &'a Connection);
@@ -34,6 +34,8 @@ pub struct StoredToken {
     pub expires: UnixMs,
     pub fate: Fate,
     pub tags: Tags,
+    /// `None` if it was made in format 1.
+    pub author: Option<String>,
 }
 
 /// What has become of a token.
@@ -85,10 +87,10 @@ impl Tables<'_> {
         self.write("INSERT OR REPLACE INTO tags VALUES (?, ?)", params![identity, json(tags)?])
     }
 
-    pub fn add_token(&self, token: &Token, uses: u32, tags: &Tags) -> rusqlite::Result<()> {
+    pub fn add_token(&self, token: &Token, uses: u32, tags: &Tags, author: &str) -> rusqlite::Result<()> {
         let values = params![token.id, token.identity, token.expires];
         self.write("INSERT INTO tokens (id, identity, expires) VALUES (?, ?, ?)", values)?;
-        self.write("INSERT INTO token_terms VALUES (?, ?, ?)", params![token.id, uses, json(tags)?])
+        self.write("INSERT INTO token_terms VALUES (?, ?, ?, ?)", params![token.id, uses, json(tags)?, author])
     }
 
     /// `None` for a token that was not issued here.
@@ -105,6 +107,19 @@ impl Tables<'_> {
     pub fn has_pending_token(&self, identity: &str, now: UnixMs) -> rusqlite::Result<bool> {
         let query = "SELECT 1 FROM tokens WHERE identity = ? AND used IS NULL AND withdrawn IS NULL AND expires > ?";
         self.0.prepare(query)?.exists(params![identity, now])
+    }
+
+    /// The tags of a node that redeems the token now: the token's, and those that it has unless it was revoked.
+    pub fn tags_given_by(&self, token: &StoredToken) -> rusqlite::Result<Tags> {
+        // The name of a node that was revoked may be going to someone else.
+        let earlier = self.node(&token.identity)?.filter(|earlier| earlier.record.revoked.is_none());
+        let mut tags = token.tags.clone();
+        for (name, value) in earlier.into_iter().flat_map(|earlier| earlier.tags) {
+            if tags.len() < MAX_TAGS {
+                tags.entry(name).or_insert(value);
+            }
+        }
+        Ok(tags)
     }
 
     /// Takes one use of the token, for this identity and key.
@@ -153,13 +168,13 @@ fn read_node(row: &Row) -> rusqlite::Result<StoredNode> {
 }
 
 fn read_token(row: &Row) -> rusqlite::Result<StoredToken> {
-    let (id, identity, expires, used, used_for_key, withdrawn, Json(tags)) = row.try_into()?;
+    let (id, identity, expires, used, used_for_key, withdrawn, Json(tags), author) = row.try_into()?;
     let fate = match (used, used_for_key, withdrawn) {
         (Some(at), Some(key), _) => Fate::Used(at, KeyId(key)),
         (_, _, None::<UnixMs>) => Fate::Open,
         _ => Fate::Withdrawn,
     };
-    Ok(StoredToken { id, identity, expires, fate, tags })
+    Ok(StoredToken { id, identity, expires, fate, tags, author })
 }
 
 /// A column that holds JSON.

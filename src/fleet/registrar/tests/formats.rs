@@ -98,11 +98,13 @@ async fn commands_leave_format_1_alone_until_they_need_more_and_never_under_an_o
 
     let older = std::os::unix::net::UnixListener::bind(path.join("gateway.sock")).unwrap();
     let answering = std::thread::spawn(move || older.accept().unwrap().0.write_all(br#"{"Ok": []}"#).unwrap());
-    assert!(operator::change(path, &[], &tag).err().unwrap().contains("restart it with this version"));
+    assert!(carry_out(path, &tag).err().unwrap().contains("restart it with this version"));
     answering.join().unwrap();
+    let typo = Change::Tag { on: vec!["sv::typo::*".into()], changes: vec!["env=prod".into()] };
+    assert!(carry_out(path, &typo).err().unwrap().contains("no node matches"));
     assert_eq!(format_of(path), 1);
 
-    assert!(operator::change(path, &[], &tag).is_ok());
+    assert!(carry_out(path, &tag).is_ok());
     assert_eq!(format_of(path), 2);
     let desk = Desk::open(folder, Arc::default());
     assert_eq!(desk.nodes()[0].tags["env"], "prod");

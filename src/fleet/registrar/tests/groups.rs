@@ -50,8 +50,9 @@ async fn a_node_that_lost_its_answer_gets_its_name_again_and_takes_no_second_use
     assert_eq!(desk.identity_for(&token, &own, "one").unwrap(), NODE, "though it has expired and is used up");
     desk.step_clock_back(Duration::from_secs(120));
 
-    let another = desk.token_with("sv::db::*", 5, &[]);
+    let another = desk.token_with("sv::db::*", 5, &["role=admin"]);
     assert_eq!(desk.identity_for(&another, &own, "one").unwrap(), NODE, "its own key takes over nobody");
+    assert_eq!(desk.tags(), "{}", "and gains nothing by it");
     desk.revoke().await;
     assert_refused(desk.identity_for(&another, &own, "one"), "is taken");
 }

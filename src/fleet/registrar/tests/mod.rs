@@ -136,8 +136,12 @@ fn nodes(registrar: &Registrar) -> Vec<NodeStatus> {
     lock(&registrar.roster).after("").map(|node| node.status(usize::MAX)).collect()
 }
 
+fn carry_out(folder: &Path, change: &Change) -> Result<Changed, String> {
+    operator::change(folder, &["localhost:1".parse().unwrap()], &operator::Checked::new(change)?)
+}
+
 fn token_in(folder: &Path, change: Change) -> Result<String, String> {
-    match operator::change(folder, &["localhost:1".parse().unwrap()], &change)? {
+    match carry_out(folder, &change)? {
         Changed::Token { text, .. } => Ok(text),
         Changed::Nodes(nodes) => panic!("{nodes:?}"),
     }
@@ -150,7 +154,7 @@ fn plain_token(folder: &Path, identity: &str, ttl: Duration) -> Result<String, S
 
 /// Returns how many tokens were withdrawn.
 fn revoke(folder: &Path) -> Result<usize, String> {
-    match operator::change(folder, &[], &Change::Revoke { identity: NODE.into() })? {
+    match carry_out(folder, &Change::Revoke { identity: NODE.into() })? {
         Changed::Nodes(nodes) => Ok(nodes.tokens_withdrawn),
         Changed::Token { id, .. } => panic!("token {id}"),
     }
