@@ -58,6 +58,9 @@ impl Reloader {
     }
 
     pub fn request(&mut self, app: &App) {
+        if matches!(self.trial, Trial::Running { .. }) {
+            tracing::warn!("the reload waits until the link has come back after a push, or the push has been undone");
+        }
         self.is_file_due = true;
         self.start_next(app);
     }

@@ -66,7 +66,10 @@ pub fn load(path: &Path, env: Env, purpose: Purpose) -> Loaded {
     let cause = match Overlay::read(&executor.state_dir) {
         Ok(overlay) if overlay.is_empty() => return own,
         Ok(overlay) => {
-            let both = load_with(path, env, purpose, &overlay);
+            let mut both = load_with(path, env, purpose, &overlay);
+            for problem in both.problems.iter_mut().filter(|problem| !own.problems.contains(problem)) {
+                problem.message.push_str(" (pushed by node.configure)");
+            }
             match both.problems.iter().find(|problem| problem.severity == Severity::Error) {
                 Some(problem) => format!("it does not fit this file: {problem}"),
                 None => return both,

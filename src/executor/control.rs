@@ -112,5 +112,6 @@ fn spend(call: &Call, checked: &Checked, body: &[u8]) -> bool {
     let now = unix_ms(SystemTime::now());
     let mut spent = lock(&call.shared.spent);
     spent.retain(|_, expires| *expires >= now);
-    spent.insert(blake3::hash(body), checked.expires_unix_ms).is_none()
+    let order = blake3::Hasher::new().update(checked.signer.owner.signer_key.as_bytes()).update(body).finalize();
+    spent.insert(order, checked.expires_unix_ms).is_none()
 }

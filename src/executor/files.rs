@@ -4,27 +4,52 @@
 //! allowed on the way, so one that is swapped in meanwhile leads nowhere.
 
 use std::ffi::OsString;
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io::{self, ErrorKind, Write};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 
 use rustix::fs::{
     self as system, Access, AtFlags, CWD, FallocateFlags, FileType, Gid, Mode, OFlags, ResolveFlags, Uid,
 };
 use rustix::io::Errno;
+use rustix::process::getuid;
 
 use crate::orders::{Upload, new_id};
 
 const NOT_REGULAR: &str = "it is not a regular file";
 const USUAL_MODE: u32 = 0o644;
+const GROUP_BITS: u32 = 0o070;
+const MAX_LINKS: u32 = 8;
 
 fn check_place(real: &Path, folders: &[PathBuf]) -> io::Result<()> {
-    if folders.iter().flat_map(|folder| folder.canonicalize()).any(|folder| real.starts_with(folder)) {
+    if folders.iter().filter_map(|folder| real_folder(folder, MAX_LINKS)).any(|folder| real.starts_with(folder)) {
         return Ok(());
     }
     Err(io::Error::other("it leads out of the context's folders"))
+}
+
+/// Where a listed folder is. A link on the way there counts only if no other user can have made or moved it.
+fn real_folder(folder: &Path, links_left: u32) -> Option<PathBuf> {
+    let is_ours = |metadata: Metadata| metadata.uid() == 0 || metadata.uid() == getuid().as_raw();
+    let mut real = PathBuf::new();
+    for part in folder.components() {
+        if part == Component::ParentDir {
+            real.pop();
+            continue;
+        }
+        let next = real.join(part);
+        let metadata = next.symlink_metadata().ok()?;
+        if !metadata.is_symlink() {
+            real = next;
+        } else if is_ours(metadata) && is_ours(real.metadata().ok()?) {
+            real = real_folder(&real.join(next.read_link().ok()?), links_left.checked_sub(1)?)?;
+        } else {
+            return None;
+        }
+    }
+    Some(real)
 }
 
 fn open_without_links(real: &Path, flags: OFlags) -> io::Result<OwnedFd> {
@@ -82,11 +107,7 @@ impl Draft {
             return Err(Errno::ACCESS.into());
         }
         let draft = Self::open(folder, name.to_owned())?;
-        if let Some(old) = &old {
-            // Only root can give a file away.
-            let _ = system::fchown(&draft.file, Some(Uid::from_raw(old.st_uid)), Some(Gid::from_raw(old.st_gid)));
-        }
-        let mode = old.map(|old| old.st_mode).or(upload.mode).unwrap_or(USUAL_MODE);
+        let mode = old.map(|old| draft.succeed(&old)).or(upload.mode).unwrap_or(USUAL_MODE);
         system::fchmod(&draft.file, Mode::from_raw_mode(mode & 0o777))?;
         // A disk that is too small says so now, and not at the end. Other errors only mean that it cannot tell.
         match system::fallocate(&draft.file, FallocateFlags::KEEP_SIZE, 0, upload.size) {
@@ -104,6 +125,14 @@ impl Draft {
         let is_linked = nameless.is_none();
         let file = nameless.map_or_else(|| open(&hidden_name, OFlags::CREATE | OFlags::EXCL), Ok)?.into();
         Ok(Self { folder, name, file, hidden_name, is_linked })
+    }
+
+    /// Takes the old file's owner and group as far as it may. Returns the mode, which gives another group nothing.
+    fn succeed(&self, old: &system::Stat) -> u32 {
+        let has_group = system::fchown(&self.file, None, Some(Gid::from_raw(old.st_gid))).is_ok();
+        // Only root can give a file away.
+        let _ = system::fchown(&self.file, Some(Uid::from_raw(old.st_uid)), None);
+        if has_group { old.st_mode } else { old.st_mode & !GROUP_BITS }
     }
 
     pub fn write(&mut self, data: &[u8]) -> io::Result<()> {

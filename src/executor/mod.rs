@@ -7,6 +7,7 @@ mod control;
 mod files;
 mod follow_ups;
 mod job;
+mod keeper;
 mod mcp;
 mod node_tools;
 mod output;

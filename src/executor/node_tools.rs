@@ -8,7 +8,7 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use super::shared::{Errand, Shared};
-use crate::fleet::{Node, Reporter};
+use crate::fleet::Node;
 
 const ROTATION_TIME: Duration = Duration::from_secs(30);
 const STOPPING: &str = "the node is stopping";
@@ -27,11 +27,8 @@ pub async fn drain(shared: &Shared) -> Result<Value, String> {
 }
 
 pub async fn rotate(shared: &Shared) -> Result<Value, String> {
-    let config = shared.context.config.load_full();
-    let gateway = config.gateway.as_ref();
-    let node = gateway
-        .and_then(|gateway| Some(Node::new(gateway.enrollment.as_ref()?, gateway.ways.clone(), Reporter::silent())));
-    let node = node.ok_or("this node is not enrolled, so it has no key to replace")?;
+    let node = Node::for_a_command(&shared.context.config.load());
+    let node = node.map_err(|_| "this node is not enrolled, so it has no key to replace")?;
     let late = |_| format!("the gateway did not answer in {} s", ROTATION_TIME.as_secs());
     let identity = timeout(ROTATION_TIME, node.rotate()).await.map_err(late)??;
     Ok(json!({"rotated": identity}))

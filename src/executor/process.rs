@@ -70,10 +70,9 @@ impl Launch {
             }
             let status = children::wait(pid).ok_or_else(|| io::Error::other("its status was lost"))?;
             let code = status.exit_status().or(status.terminating_signal().map(|signal| 128 + signal));
-            Ok(code.and_then(|code| code.try_into().ok()).unwrap_or(u8::MAX))
+            io::Result::Ok(code.and_then(|code| code.try_into().ok()).unwrap_or(u8::MAX))
         });
-        let exit =
-            thread.map(move |outcome| outcome?.map_err(|error: io::Error| format!("cannot run {program}: {error}")));
+        let exit = thread.map(move |outcome| outcome?.map_err(|error| cannot_run(&program, &error)));
         match started.await {
             Ok((session, leader)) => Ok(Process { session, leader, exit: exit.boxed() }),
             Err(_) => Err(exit.await.err().unwrap_or_default()),
@@ -95,18 +94,26 @@ impl Launch {
             close_on_exec_from(3, current.unwrap_or(OPEN_FILES));
             system::setrlimit(Resource::Nofile, open_files)?;
             system::umask(Mode::WGRP | Mode::WOTH);
+            // A service unit may grant some to the sidecar. A kernel that refuses this has none.
+            let _ = rustix::thread::clear_ambient_capability_set();
             if let Some(user) = &user {
                 user.assume()?;
             }
             system::chdir(home.as_c_str()).or_else(|_| system::chdir(c"/"))?;
-            // If the sidecar dies, the end of its pipe must not pass for the end of the input. A change of user would
-            // clear this, so it comes last.
+            // With the sidecar gone, nothing would time it out. A change of user clears this, so it comes last.
             Ok(system::set_parent_process_death_signal(Some(Signal::KILL))?)
         };
         // SAFETY: `set_up` only makes system calls. It allocates nothing and takes no lock.
         unsafe { command.pre_exec(set_up) };
         command
     }
+}
+
+fn cannot_run(program: &str, error: &io::Error) -> String {
+    if error.kind() == io::ErrorKind::NotFound && !program.contains('/') {
+        return format!("cannot run {program}: it is not in {PATH}; give its whole path");
+    }
+    format!("cannot run {program}: {error}")
 }
 
 /// A signal that is ignored or blocked stays so across exec. The C library hides two of them, so this asks the kernel.

@@ -20,6 +20,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::account::Account;
 use super::job::{Aim, Job};
+use super::keeper::Keeper;
 use super::output::Output;
 use super::process::{Launch, Process};
 use super::record::Entry;
@@ -67,7 +68,7 @@ pub async fn run(
         let _ = briefly(move || record.add(&Entry::Process(leader))).await;
     }
     job.set_under_way();
-    let feeding = AbortOnDropHandle::new(tokio::spawn(feed(ends.input, pieces)));
+    let feeding = AbortOnDropHandle::new(tokio::spawn(feed(ends.input, session, pieces)));
     let keeping = background::spawn("job's output", move || keep(ends.outputs, &exit_notice, output));
     let mut keeping = pin!(keeping.map(Result::flatten).fuse());
     let mut steering = Steering { job, session, on_terminal: exec.tty.is_some(), cut: None, kill_at: None };
@@ -196,10 +197,13 @@ fn resize(terminal: &pty_process::Pty, size: TerminalSize) {
 }
 
 /// Only a piece that says so ends the input.
-async fn feed(input: Input, mut pieces: mpsc::Receiver<Piece>) {
+async fn feed(input: Input, session: Session, mut pieces: mpsc::Receiver<Piece>) {
     match input {
         Input::None => {}
         Input::Pipe(mut pipe) => {
+            let keeper = async { Keeper::start(session, pipe.as_fd().try_clone_to_owned()?).await };
+            // A container may have no shell. The job's own program is still killed with the sidecar.
+            let _keeper = keeper.await.inspect_err(|error| tracing::debug!(%error, "a job's input has no keeper"));
             while let Some(piece) = pieces.recv().await {
                 if pipe.write_all(&piece.data).await.is_err() || piece.end {
                     return;

@@ -32,8 +32,13 @@ pub struct Wanted {
 /// `key` is the one for follow-ups that the caller's order names.
 pub async fn follow(call: &Call, job: &Job, wanted: Wanted, key: Option<&str>) -> Result<(), Halt> {
     let from = wanted.from.unwrap_or(0);
-    if from > job.progress().output_bytes {
+    let stored = job.progress().output_bytes;
+    if from > stored {
         return Err(Ground::Conflict.because(format_args!("the job's output does not reach to {from}")).into());
+    }
+    // A caller that comes back after a failed read must be told, or it would come back for ever.
+    if wanted.from.is_some() && from < stored {
+        read(job, &mut None, from, stored).await.map_err(|error| Ground::Broken.because(unreadable(&error)))?;
     }
     let mut headers = HeaderMap::new();
     if key.is_some_and(|key| job.was_started_by(key)) {
@@ -81,17 +86,19 @@ async fn send_output(call: &Call, job: &Job, mut position: u64) -> Result<Status
             return Ok(progress.status);
         }
         poll_fn(|cx| call.stream.poll_room(cx)).await?;
-        let length = (progress.output_bytes - position).min(CHUNK as u64) as usize;
-        let data = read(job, &mut file, position, length).await.map_err(|error| {
-            FailureKind::UpstreamReset.because(format_args!("the job's stored output cannot be read: {error}"))
-        })?;
-        position += length as u64;
+        let data = read(job, &mut file, position, progress.output_bytes).await;
+        let data = data.map_err(|error| FailureKind::UpstreamReset.because(unreadable(&error)))?;
+        position += data.len() as u64;
         call.send(Segment::of(data)).await?;
     }
 }
 
-/// The file stays open, so its reader gets all of it even if the job is pruned meanwhile.
-async fn read(job: &Job, opened: &mut Option<Arc<File>>, position: u64, length: usize) -> io::Result<Bytes> {
+fn unreadable(error: &io::Error) -> String {
+    format!("the job's stored output cannot be read: {error}")
+}
+
+/// One frame's worth. The file stays open, so its reader gets all of it even if the job is pruned meanwhile.
+async fn read(job: &Job, opened: &mut Option<Arc<File>>, position: u64, end: u64) -> io::Result<Bytes> {
     let file = match opened {
         Some(file) => file.clone(),
         None => {
@@ -99,6 +106,6 @@ async fn read(job: &Job, opened: &mut Option<Arc<File>>, position: u64, length: 
             opened.insert(Arc::new(briefly(|| File::open(path)).await?)).clone()
         }
     };
-    let mut data = vec![0; length];
+    let mut data = vec![0; (end - position).min(CHUNK as u64) as usize];
     briefly(move || file.read_exact_at(&mut data, position).map(|()| data.into())).await
 }

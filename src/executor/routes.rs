@@ -124,10 +124,14 @@ enum Next {
 
 async fn order(call: &Arc<Call>, wanted: Wanted, note: &mut OrderNote) -> Result<(), Halt> {
     let body = call.body("the order", MAX_ORDER_BYTES).await?;
+    let turn = call.shared.checking.clone().acquire_owned().await;
     // This runs to its end even if the caller leaves, so a job that has been recorded is also started.
     let admitting = {
         let (call, body, mut note) = (call.clone(), body.clone(), note.clone());
-        briefly(move || (admit(&call, &body, wanted, &mut note), note))
+        briefly(move || {
+            let _until_the_end = turn;
+            (admit(&call, &body, wanted, &mut note), note)
+        })
     };
     let (admitted, learned) = admitting.await;
     *note = learned;

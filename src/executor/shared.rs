@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
 
 use serde_json::{Map, Value};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use super::job::Job;
 use super::mcp::Servers;
@@ -14,6 +14,8 @@ use crate::context::Context;
 use crate::limits::{Places, Slots};
 use crate::link::Stream;
 use crate::observe::{OrderEvent, OrderNote, OrderStage};
+
+const CHECKED_AT_ONCE: usize = 4;
 
 /// One configuration, with the store that it names.
 pub struct Settings {
@@ -35,6 +37,8 @@ pub struct Shared {
     /// One for all that a drain waits for.
     pub work: Arc<Slots>,
     pub requests: Places<Weak<Stream>>,
+    /// To check an order takes a thread and a copy of the signers file, and anybody can ask for it.
+    pub checking: Arc<Semaphore>,
     /// The orders to pause, resume or stop that have been used, and when each expires.
     pub spent: Mutex<HashMap<blake3::Hash, i64>>,
     pub servers: Servers,
@@ -48,6 +52,7 @@ impl Shared {
             running: Arc::default(),
             work: Arc::default(),
             requests: Places::default(),
+            checking: Arc::new(Semaphore::new(CHECKED_AT_ONCE)),
             spent: Mutex::default(),
             servers: Servers::default(),
             errands,

@@ -19,6 +19,8 @@ use crate::failure::{Failure, FailureKind};
 const DELIVERY_PATIENCE: Duration = Duration::from_secs(15);
 /// How long the node of an accepted job may be out of reach.
 const RETURN_PATIENCE: Duration = Duration::from_secs(60);
+/// A shorter outage is not worth a word.
+const UNTOLD_OUTAGE: Duration = Duration::from_secs(2);
 const PROBE_TIME: Duration = Duration::from_secs(3);
 /// How long the last frame of an answer is waited for, once the job's end has come.
 const LAST_FRAME: Duration = Duration::from_secs(1);
@@ -64,6 +66,8 @@ impl From<Miss> for Status {
 /// What is next heard of a job.
 pub enum Output {
     Data(Channel, Bytes),
+    /// The node has been out of reach for a while, and is waited for this much longer.
+    Away(Duration),
     End(Status),
 }
 
@@ -78,6 +82,13 @@ pub struct Delivery<'a> {
     /// `None` once it has broken.
     answer: Option<Answer>,
     events: Events,
+    outage: Option<Outage>,
+}
+
+struct Outage {
+    since: Instant,
+    attempts: u32,
+    is_told: bool,
 }
 
 impl<'a> Delivery<'a> {
@@ -100,8 +111,8 @@ impl<'a> Delivery<'a> {
             match deliver(remote, key, nodes, mode).await {
                 Ok(answer) => {
                     let has_started = answer.headers.contains_key(STARTED_HEADER);
-                    let events = Events::default();
-                    return Ok(Self { remote, has_started, nodes, key, mode, answer: Some(answer), events });
+                    let (answer, events) = (Some(answer), Events::default());
+                    return Ok(Self { remote, has_started, nodes, key, mode, answer, events, outage: None });
                 }
                 Err(Miss::Refused(refusal)) if refusal.code == Ground::UnknownSigner => {
                     first_miss = first_miss.or(Some(Miss::Refused(refusal)));
@@ -114,10 +125,8 @@ impl<'a> Delivery<'a> {
 
     /// Each byte of output comes once, and in order. The end is `unreachable` if the node stays away.
     pub async fn next(&mut self) -> Output {
-        let mut deadline = None;
-        let mut attempt = 0;
         loop {
-            let reason = match self.read(&mut deadline).await {
+            let reason = match self.read().await {
                 Ok(output) => return output,
                 Err(Trouble::Refused(refusal)) if refusal.code != Ground::Busy => {
                     return Output::End(self.out_of_reach(&refusal.error));
@@ -126,16 +135,23 @@ impl<'a> Delivery<'a> {
                 Err(Trouble::Lost(Failure { reason, .. }) | Trouble::Unsent(reason)) => reason,
             };
             self.answer = None;
-            if Instant::now() >= *deadline.get_or_insert_with(|| Instant::now() + RETURN_PATIENCE) {
+            let outage =
+                self.outage.get_or_insert_with(|| Outage { since: Instant::now(), attempts: 0, is_told: false });
+            let lasted = outage.since.elapsed();
+            if lasted >= RETURN_PATIENCE {
                 return Output::End(self.out_of_reach(&reason));
             }
-            sleep(pause(attempt)).await;
-            attempt += 1;
+            if lasted >= UNTOLD_OUTAGE && !outage.is_told {
+                outage.is_told = true;
+                return Output::Away(RETURN_PATIENCE - lasted);
+            }
+            sleep(pause(outage.attempts)).await;
+            outage.attempts += 1;
         }
     }
 
-    /// Reads from the answer, or from a new one. A node that is back says `wait` first, which lifts the deadline.
-    async fn read(&mut self, deadline: &mut Option<Instant>) -> Result<Output, Trouble> {
+    /// Reads from the answer, or from a new one. A node that is back says `wait` first, which ends the outage.
+    async fn read(&mut self) -> Result<Output, Trouble> {
         let answer = match self.answer.take() {
             Some(answer) => answer,
             None => self.rejoin().await?,
@@ -144,7 +160,7 @@ impl<'a> Delivery<'a> {
         loop {
             match self.events.pop().map_err(|flaw| Trouble::Refused(Ground::Malformed.because(flaw)))? {
                 Some(Event::Output(channel, data)) => return Ok(Output::Data(channel, data)),
-                Some(Event::Wait) => *deadline = None,
+                Some(Event::Wait) => self.outage = None,
                 Some(Event::End(status)) => {
                     // An answer that is dropped before its last frame counts as cancelled.
                     let _ = timeout(LAST_FRAME, answer.read()).await;
@@ -174,7 +190,7 @@ impl<'a> Delivery<'a> {
 
     fn out_of_reach(&self, reason: &str) -> Status {
         let job = self.remote.courier.job();
-        State::Unreachable.because(format_args!("job {job} was accepted, but its end is not known: {reason}"))
+        State::Unreachable.because(format_args!("the job's end is not known: {reason}; try `job attach {job}`"))
     }
 }
 
@@ -200,8 +216,8 @@ async fn deliver(remote: Remote<'_>, key: usize, nodes: &[String], mode: Mode) -
             Err(reason) => Trouble::Unsent(reason),
         };
         let (reason, deadline) = match (trouble, doubt) {
-            // The copy that went astray may yet arrive, and find room.
-            (Trouble::Refused(refusal), Some(_)) if refusal.code == Ground::Busy => {
+            // The copy that went astray may have been admitted, or may yet be.
+            (Trouble::Refused(refusal), Some(_)) if refusal.code != Ground::UnknownSigner => {
                 return Err(Miss::Unanswered(refusal.error));
             }
             (Trouble::Refused(refusal), _) => return Err(Miss::Refused(refusal)),
@@ -224,7 +240,7 @@ async fn deliver(remote: Remote<'_>, key: usize, nodes: &[String], mode: Mode) -
 /// The failures with which a gateway, or a sidecar that has no executor, turns a request away.
 fn certain_miss(failure: &Failure) -> Option<Miss> {
     if failure.found_no_peer() {
-        return Some(Miss::Absent("the node is not connected".into()));
+        return Some(Miss::Absent("no node of this name is connected".into()));
     }
     if failure.kind == FailureKind::AclDenied || failure.reason.starts_with("this sidecar serves nothing") {
         let reason = format_args!("the node has no executor, or may not be called: {}", failure.reason);

@@ -30,7 +30,7 @@ pub use keys::SigningKey;
 pub use order::{MAX_NODES, MAX_ORDER_BYTES, Order, WINDOW, check_id, new_id};
 pub use refusal::{Ground, Refusal};
 pub use signature::{FOLLOW_UP_NAMESPACE, ORDER_NAMESPACE, SIGNATURE_HEADER, Signature};
-pub use signers::principals_of;
+pub use signers::{flaws_of_signers, principals_of};
 pub use status::{Listed, State, Status};
 pub use strict::object as strict_object;
 pub use task::{Control, Download, Exec, NewJob, Task, Terminal, TerminalSize, Upload};

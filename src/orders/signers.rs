@@ -13,15 +13,49 @@ const WIDEST_ZONE: Duration = Duration::from_secs(14 * 3600);
 /// The principals that the file gives to the key with this fingerprint. An error says why there are none.
 pub fn principals_of(file: &str, fingerprint: &str, now: SystemTime) -> Result<Vec<String>, String> {
     let mut principals = Vec::new();
-    let mut reason = format!("the key {fingerprint} is not in the node's allowed_signers_file");
-    for (text, number) in file.trim_start_matches('\u{feff}').lines().zip(1..) {
-        let Some(line) = Line::parse(text).filter(|line| line.fingerprint == fingerprint) else { continue };
+    let mut unreadable = None;
+    let mut reason = None;
+    for (line, number) in lines(file) {
+        let line = match line {
+            Ok(line) if line.fingerprint == fingerprint => line,
+            Ok(_) => continue,
+            Err(flaw) => {
+                unreadable.get_or_insert_with(|| format!(", whose line {number} {flaw}"));
+                continue;
+            }
+        };
         match line.check_options(now) {
             Ok(()) => principals.extend(line.principals()),
-            Err(flaw) => reason = format!("line {number} of the node's allowed_signers_file admits nobody: {flaw}"),
+            Err(flaw) => {
+                reason = Some(format!("line {number} of the node's allowed_signers_file admits nobody: {flaw}"))
+            }
         }
     }
-    if principals.is_empty() { Err(reason) } else { Ok(principals) }
+    if !principals.is_empty() {
+        return Ok(principals);
+    }
+    let absent =
+        || format!("the key {fingerprint} is not in the node's allowed_signers_file{}", unreadable.unwrap_or_default());
+    Err(reason.unwrap_or_else(absent))
+}
+
+/// Why lines of the file admit nobody.
+pub fn flaws_of_signers(file: &str, now: SystemTime) -> impl Iterator<Item = String> {
+    lines(file).filter_map(move |(line, number)| match line {
+        Ok(line) => line.check_options(now).err().map(|flaw| format!("line {number} admits nobody: {flaw}")),
+        Err(flaw) => Some(format!("line {number} {flaw}")),
+    })
+}
+
+/// All but comments and blank lines, with their numbers.
+fn lines(file: &str) -> impl Iterator<Item = (Result<Line<'_>, &'static str>, usize)> {
+    let texts = file.trim_start_matches('\u{feff}').lines().map(str::trim_ascii).zip(1..);
+    let read = |text| match Line::parse(text) {
+        Some(line) => Ok(line),
+        None if PublicKey::from_openssh(text).is_ok() => Err("has no principal before its key"),
+        None => Err("has no key that can be read"),
+    };
+    texts.filter(|(text, _)| !text.is_empty() && !text.starts_with('#')).map(move |(text, number)| (read(text), number))
 }
 
 struct Line<'a> {
@@ -31,10 +65,9 @@ struct Line<'a> {
 }
 
 impl<'a> Line<'a> {
-    /// `None` for a comment, and for a line with no key.
     fn parse(text: &'a str) -> Option<Self> {
         let mut words = split_unquoted(text, &[' ', '\t']).filter(|word| !word.is_empty());
-        let principals = words.next().filter(|word| !word.starts_with('#'))?;
+        let principals = words.next()?;
         let second = words.next()?;
         let third = words.next()?;
         let key = |kind, encoded| PublicKey::from_openssh(&format!("{kind} {encoded}")).ok();

@@ -163,7 +163,9 @@ impl NewJob {
     pub fn summary(&self) -> String {
         let mut summary = match self.wish() {
             Wish::Terminal([]) => "(shell)".to_owned(),
-            Wish::Program(argv) | Wish::Terminal(argv) => argv.join(" "),
+            Wish::Program(argv) | Wish::Terminal(argv) => {
+                argv.iter().map(|word| quoted(word)).collect::<Vec<_>>().join(" ")
+            }
             Wish::Read(path) | Wish::Write(path) => path.display().to_string(),
             Wish::Configure(sections) => sections.join(", "),
             Wish::Tool(_) => String::new(),
@@ -207,9 +209,15 @@ impl Upload {
     }
 }
 
+/// Shows where an argument starts and ends.
+fn quoted(word: &str) -> String {
+    let is_plain = !word.is_empty() && !word.contains(|letter: char| letter.is_whitespace() || letter == '\'');
+    if is_plain { word.to_owned() } else { format!("'{}'", word.replace('\'', r"'\''")) }
+}
+
 fn check_path(path: &Path) -> Result<(), &'static str> {
     if !path.is_absolute() || path.as_os_str().as_encoded_bytes().contains(&0) {
-        return Err("path must start with /, and hold no NUL");
+        return Err("the path on the node must be whole, from /, and hold no NUL");
     }
     Ok(())
 }

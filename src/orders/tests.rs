@@ -52,6 +52,10 @@ fn a_line_admits_its_principals_only_if_every_option_is_honoured_and_holds() {
         let refusal = principals(&format!("\nann {options} KEY")).unwrap_err();
         assert!(refusal.starts_with("line 2 "), "{options}: {refusal}");
     }
+    assert!(principals("# ann\nKEY ann@laptop").unwrap_err().ends_with("line 2 has no principal before its key"));
+    let flaws: Vec<_> =
+        flaws_of_signers(&format!("ann {KEY}\nbob {}\ncy a {KEY}", &KEY[..40]), SystemTime::now()).collect();
+    assert_eq!(flaws, ["line 2 has no key that can be read", "line 3 admits nobody: its option a is not supported"]);
     for file in ["", "KEY", "!ann KEY", "ann one two KEY", "ann namespaces=\"open KEY"] {
         assert!(principals(file).is_err(), "{file}");
     }

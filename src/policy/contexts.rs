@@ -73,7 +73,12 @@ impl JobContext {
         if self.commands.iter().any(|pattern| pattern.admits(argv)) {
             return Ok(());
         }
-        Err("none of its commands matches".into())
+        match argv {
+            [only] if only.contains(' ') => {
+                Err("none of its commands matches; this one is a single word, which no shell takes apart".into())
+            }
+            _ => Err("none of its commands matches".into()),
+        }
     }
 
     fn judge_tool(&self, tool: &str) -> Result<(), String> {

@@ -58,6 +58,7 @@ pub fn commands() -> [Command; 4] {
             flag("tty", "Run it on a terminal, on one node. With no program, a shell")
                 .conflicts_with_all(["detach", "json"]),
             flag("stdin", "Pass standard input to it").conflicts_with("detach"),
+            Arg::new("STRAY").hide(true).value_parser(|_: &str| Err::<String, _>("put -- before the program")),
             program.num_args(1..).last(true).required_unless_present("tty"),
         ]),
         starting("call", "Call an MCP tool or a node. tool on nodes").args([

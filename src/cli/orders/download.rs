@@ -39,10 +39,15 @@ impl Download {
             fs::create_dir_all(folder).map_err(cannot_write)?;
         }
         let folder = folder.or(destination.parent()).filter(|folder| !folder.as_os_str().is_empty());
-        let mode = old.map_or(0o666, |old| old.permissions().mode() & 0o777);
-        let mut builder = tempfile::Builder::new();
-        builder.prefix(".proxy-sidecar-").permissions(Permissions::from_mode(mode));
-        let draft = builder.tempfile_in(folder.unwrap_or(".".as_ref())).map_err(cannot_write)?;
+        // A new file stays private, as the draft is. It may have been so on the node.
+        let draft = NamedTempFile::with_prefix_in(".proxy-sidecar-", folder.unwrap_or(".".as_ref()));
+        let draft = draft.map_err(cannot_write)?;
+        if let Some(old) = old {
+            draft
+                .as_file()
+                .set_permissions(Permissions::from_mode(old.permissions().mode() & 0o777))
+                .map_err(cannot_write)?;
+        }
         Ok(Self { destination, draft })
     }
 

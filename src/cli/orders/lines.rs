@@ -38,7 +38,7 @@ pub fn put_named(out: &mut String, name: &str, line: &[u8]) {
     out.push_str(name);
     out.push_str(": ");
     let mut padding = 0;
-    for cell in String::from_utf8_lossy(line).split('\t') {
+    for cell in String::from_utf8_lossy(line.strip_suffix(b"\r").unwrap_or(line)).split('\t') {
         let cell = printable(cell);
         out.extend(std::iter::repeat_n(' ', padding));
         out.push_str(&cell);
@@ -68,7 +68,7 @@ mod tests {
     fn long_lines_are_parted_between_letters_and_tabs_are_expanded() {
         let long = shown("€".repeat(MAX_LINE).as_bytes(), 1000);
         assert_eq!((long.lines().count(), long.matches('€').count()), (3, MAX_LINE));
-        assert_eq!(shown(b"a\tb\n\n\tc", 1), "n: a       b\nn: \nn:         c\n");
+        assert_eq!(shown(b"a\tb\r\n\n\tc", 1), "n: a       b\nn: \nn:         c\n");
     }
 
     proptest! {

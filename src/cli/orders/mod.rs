@@ -9,6 +9,7 @@ mod plan;
 mod printer;
 mod run;
 mod screen;
+mod signals;
 mod stdin;
 mod summary;
 mod terminal;
@@ -21,9 +22,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::ArgMatches;
-use futures_util::future::OptionFuture;
-use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 pub use self::args::commands;
 use self::json::{Line, compact};
@@ -32,18 +31,17 @@ use self::plan::{Part, Plan};
 use self::printer::Printer;
 use self::run::Run;
 use self::screen::Screen;
+use self::signals::Signals;
 use self::view::View;
 use super::process;
 use super::way_in::{self, WayIn};
 use crate::config::Config;
 use crate::observe::printable;
-use crate::orders::{Channel, Courier, SigningKey, State, Status, Terms};
-use crate::policy::Selection;
+use crate::orders::{Channel, Courier, MAX_NODES, Mode, SigningKey, State, Status, Terms};
+use crate::policy::{Batch, Selection};
 
 /// Where the exit status is a program's, this one stands for any other failure, as with `ssh`.
 const OUR_FAILURE: u8 = 255;
-/// After Ctrl-C, jobs have 5 s until SIGKILL, and then must be heard from.
-const STOPPING_TIME: Duration = Duration::from_secs(7);
 /// After a signal, a reader that has stalled is not waited for.
 const LAST_WORDS: Duration = Duration::from_secs(1);
 
@@ -105,6 +103,9 @@ impl Command {
         if matches!(plan.part, Part::Terminal) && !plan.any && nodes.identities.len() > 1 {
             return Err(format!("--tty takes one node, and {} match; name one, or add --any", nodes.identities.len()));
         }
+        if plan.mode == Mode::Detach && (plan.max_failures.is_some() || plan.batch != Batch::Nodes(MAX_NODES)) {
+            Screen::plain().say("with --detach, a batch waits only for its jobs to start, and not for their ends");
+        }
         let terms = Terms {
             id: plan.id.clone(),
             tool: plan.tool.clone(),
@@ -115,31 +116,42 @@ impl Command {
         };
         let courier = Courier::new(way_in.surfaces().context.link.clone(), terms, keys);
         courier.prepare(nodes.signed_with(0, plan.any)).await?;
+        self.run_and_show(&nodes, &courier, way_in).await
+    }
 
-        let mut signals = Signals::catch(plan)?;
+    /// Returns no outcome at all if some could not be shown.
+    async fn run_and_show(&self, nodes: &Nodes, courier: &Courier, way_in: &mut WayIn) -> Result<Vec<Status>, String> {
+        let plan = &self.plan;
+        let mut signals = Signals::catch(matches!(plan.part, Part::Terminal))?;
         let (printer, printing) = Printer::start(View::new(plan.clone(), self.is_single, &nodes.identities));
-        let run = Run::new(plan, &nodes, &courier, &printer)?;
+        let run = Run::new(plan, nodes, courier, printer)?;
         let cut_short = tokio::select! {
             biased;
-            () = printer.failed() => Some("standard output has failed".to_owned()),
+            () = run.printer.failed() => Some("printing has failed".to_owned()),
             () = run.go() => None,
-            why = signals.steer(&run) => Some(why.to_owned()),
+            why = signals.steer(&run.interrupt) => Some(why.to_owned()),
             reason = way_in.failed() => Some(reason),
         };
+        let has_stopped_detached = run.interrupt.is_cancelled() && plan.mode == Mode::Detach;
         let patience = if cut_short.is_some() { LAST_WORDS } else { Duration::MAX };
-        let outcomes = timeout(patience, run.conclude(&cut_short.unwrap_or_default())).await;
-        drop(run);
-        drop(printer);
-        let printed = tokio::select! {
-            printed = timeout(patience, printing) => printed.ok(),
-            _ = signals.interrupt.recv() => None,
+        let last_words = async {
+            let outcomes = run.conclude(&cut_short.unwrap_or_default()).await;
+            printing.await.map(|printed| printed.map(|()| outcomes))
         };
-        let job = plan.job.as_ref().map(|job| format!("; job {job} has not been stopped")).unwrap_or_default();
-        match printed.transpose()? {
-            Some(Ok(())) => Ok(outcomes.unwrap_or_default()),
-            Some(Err(error)) if error.kind() == ErrorKind::BrokenPipe => Err(format!("nobody reads the output{job}")),
-            Some(Err(error)) => Err(format!("cannot print: {error}{job}")),
-            None => Ok(Vec::new()),
+        let shown = tokio::select! {
+            shown = last_words => shown?,
+            () = sleep(patience) => return Ok(Vec::new()),
+            _ = signals.next() => return Ok(Vec::new()),
+        };
+        match (shown, &plan.job) {
+            (Ok(_), _) if has_stopped_detached => {
+                Err("interrupted, so the jobs that had started are being stopped".into())
+            }
+            (Ok(outcomes), _) => Ok(outcomes),
+            // Whoever has stopped reading a list has seen enough.
+            (Err(error), None) if error.kind() == ErrorKind::BrokenPipe => Ok(Vec::new()),
+            (Err(error), None) => Err(format!("cannot print: {error}")),
+            (Err(error), Some(job)) => Err(format!("cannot print: {error}; job {job} has not been stopped")),
         }
     }
 
@@ -154,44 +166,29 @@ impl Command {
     fn list(&self, nodes: &[String], status: &Status) {
         let line = |node: &String| {
             let id = self.plan.job.as_deref();
-            (if self.plan.json { compact(&Line { node, id, status }) } else { printable(node) }) + "\n"
+            (if self.plan.json { compact(&Line { node, id, status }) } else { as_selector(node) }) + "\n"
         };
         // A reader that has gone away has seen enough.
         let _ = Screen::plain().write(Channel::Stdout, nodes.iter().map(line).collect::<String>().as_bytes());
     }
 }
 
-struct Signals {
-    interrupt: Signal,
-    terminate: Signal,
-    /// Caught only to put a terminal right, so that `nohup` works otherwise.
-    hang_up: Option<Signal>,
+/// A line for `--on @FILE`. A name that would select other nodes there becomes a comment.
+fn as_selector(identity: &str) -> String {
+    let shown = printable(identity);
+    let is_exact = Selection::parse([&shown]).is_ok_and(|selection| selection.identities().contains(identity));
+    if is_exact { shown } else { format!("# {shown} (no selector names this node alone)") }
 }
 
-impl Signals {
-    fn catch(plan: &Plan) -> Result<Self, String> {
-        let catch = |kind| signal(kind).map_err(|error| format!("cannot catch signals: {error}"));
-        Ok(Self {
-            interrupt: catch(SignalKind::interrupt())?,
-            terminate: catch(SignalKind::terminate())?,
-            hang_up: matches!(plan.part, Part::Terminal).then(|| catch(SignalKind::hangup())).transpose()?,
-        })
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-    /// Ctrl-C stops the jobs. It returns when the command is to end without waiting for them, and says why.
-    async fn steer(&mut self, run: &Run<'_>) -> &'static str {
-        let interrupted = async {
-            self.interrupt.recv().await;
-            run.interrupt.cancel();
-            tokio::select! {
-                _ = self.interrupt.recv() => {}
-                () = sleep(STOPPING_TIME) => {}
-            }
-        };
-        tokio::select! {
-            () = interrupted => "interrupted before the node had answered",
-            _ = self.terminate.recv() => "this command was ended by SIGTERM",
-            Some(_) = OptionFuture::from(self.hang_up.as_mut().map(Signal::recv)) => "the terminal has hung up",
+    #[test]
+    fn a_listed_name_selects_that_node_or_none() {
+        assert_eq!(as_selector("sv::web::a.b"), "sv::web::a.b");
+        for odd in ["sv::web::?", "sv::web::b,x=y", "sv::web::[ab]", "sv::web::a\nenv=prod"] {
+            assert!(as_selector(odd).starts_with("# ") && !as_selector(odd).contains('\n'), "{odd}");
         }
     }
 }

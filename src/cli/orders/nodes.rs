@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 
+use super::screen::Screen;
 use crate::cli::way_in::{Target, WayIn};
 use crate::fleet::NodeState;
 use crate::orders::MAX_NODES;
@@ -21,8 +22,12 @@ impl Nodes {
         let matched = targets.len();
         targets.retain(|target| selection.identities().contains(&target.identity) || takes_orders(target));
         if targets.is_empty() {
-            let rest = if matched == 0 { "" } else { ", but for some that are revoked or have no executor" };
-            return Err(format!("no node matches{rest}"));
+            return Err(no_match(selection, matched));
+        }
+        for pattern in selection.patterns() {
+            if !targets.iter().flat_map(|target| &target.status).any(|node| pattern.matches(node)) {
+                Screen::plain().say(&format!("no node with an executor matches {}", pattern.text()));
+            }
         }
         if any {
             // Many commands at once would otherwise all choose the same of several equals.
@@ -38,6 +43,19 @@ impl Nodes {
         let size = if any { 1 } else { MAX_NODES };
         self.identities.chunks(size).nth(place / size).unwrap_or_default()
     }
+}
+
+/// `matched` counts the nodes that cannot take orders.
+fn no_match(selection: &Selection, matched: usize) -> String {
+    let names_several = |text: &str| text.split(',').filter(|term| term.contains("::")).count() > 1;
+    let advice = match matched {
+        0 if selection.texts().any(names_several) => {
+            "all the terms between commas must hold, so give --on for each node"
+        }
+        0 => "`proxy-sidecar nodes` lists them",
+        _ => "those that do are revoked, or have no executor",
+    };
+    format!("no node matches {:.200}: {advice}", selection.texts().collect::<Vec<_>>().join(" or "))
 }
 
 fn takes_orders(target: &Target) -> bool {

@@ -38,6 +38,7 @@ pub enum Part {
 pub struct Plan {
     /// The order's own id.
     pub id: String,
+    pub has_chosen_id: bool,
     /// The job that the order starts or is about. A list has none.
     pub job: Option<String>,
     pub tool: String,
@@ -86,11 +87,13 @@ impl Plan {
         Ok(Self {
             job: about.or_else(|| (!matches!(part, Part::List)).then(|| id.clone())),
             id,
+            has_chosen_id: value::<String>(given, "id").is_some(),
             tool,
             args,
             timeout_ms: value::<Duration>(given, "timeout").map(|limit| as_millis(limit).unsigned_abs()),
             part,
-            mode: if is_set(given, "detach") { Mode::Detach } else { Mode::Follow },
+            // A copy needs this side until its file has arrived, and then has nothing left to do.
+            mode: if is_set(given, "detach") && command != "copy" { Mode::Detach } else { Mode::Follow },
             batch: value(given, "batch").unwrap_or(Batch::Nodes(MAX_NODES)),
             max_failures: value(given, "max-failures"),
             any: is_set(given, "any"),
@@ -150,6 +153,9 @@ fn copy(given: &ArgMatches) -> Asked {
     let [source, destination] = ["SOURCE", "DESTINATION"].map(|name| value::<PathBuf>(given, name).unwrap_or_default());
     let remote = |path: &Path| path.to_str()?.strip_prefix(':').map(PathBuf::from);
     match (remote(&source), remote(&destination)) {
+        (None, Some(path)) | (Some(path), None) if !path.is_absolute() => {
+            Err(format!(":{} must be a whole path on the nodes, from /", path.display()))
+        }
         (None, Some(path)) => upload(&source, path),
         (Some(path), None) => {
             let args = as_args(Download { path: path.clone() })?;

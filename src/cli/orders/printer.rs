@@ -12,22 +12,25 @@ use crate::orders::{Channel, Status};
 const WAITING_MESSAGES: usize = 8;
 
 enum Message {
-    Begin(String),
+    Remark(String),
+    /// The node, and whether this run has started its job.
+    Begin(String, bool),
     Output(String, Channel, Bytes),
     End(String, Status, oneshot::Sender<Status>),
 }
 
-/// Once standard output has failed, its methods do nothing.
+/// Once printing has failed, its methods do nothing.
 pub struct Printer(mpsc::Sender<Message>);
 
 impl Printer {
-    /// The future ends when the printer has been dropped and all is printed, or when standard output fails.
+    /// The future ends when the printer has been dropped and all is printed, or when that fails.
     pub fn start(mut view: View) -> (Self, impl Future<Output = Result<io::Result<()>, String>>) {
         let (sender, mut messages) = mpsc::channel(WAITING_MESSAGES);
         let printing = background::spawn("output", move || {
             while let Some(message) = messages.blocking_recv() {
                 match message {
-                    Message::Begin(node) => view.begin(node),
+                    Message::Remark(text) => view.remark(&text),
+                    Message::Begin(node, has_started) => view.begin(node, has_started),
                     Message::Output(node, channel, data) => view.output(&node, channel, &data)?,
                     Message::End(node, status, reply) => {
                         let _ = reply.send(view.end(&node, status)?);
@@ -39,8 +42,12 @@ impl Printer {
         (Self(sender), printing)
     }
 
-    pub async fn begin(&self, node: &str) {
-        let _ = self.0.send(Message::Begin(node.to_owned())).await;
+    pub async fn remark(&self, text: String) {
+        let _ = self.0.send(Message::Remark(text)).await;
+    }
+
+    pub async fn begin(&self, node: &str, has_started: bool) {
+        let _ = self.0.send(Message::Begin(node.to_owned(), has_started)).await;
     }
 
     pub async fn output(&self, node: &str, channel: Channel, data: Bytes) {
@@ -54,7 +61,7 @@ impl Printer {
         shown.await.unwrap_or(status)
     }
 
-    /// Waits until standard output has failed.
+    /// Waits until printing has failed.
     pub async fn failed(&self) {
         self.0.closed().await;
     }

@@ -4,8 +4,7 @@ use std::cell::RefCell;
 use std::future::pending;
 use std::time::Duration;
 
-use futures_util::future::join_all;
-use futures_util::stream::{self, FuturesUnordered, StreamExt};
+use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
@@ -14,7 +13,7 @@ use super::plan::{Part, Plan};
 use super::printer::Printer;
 use super::stdin::Stdin;
 use super::terminal::{self, RawMode};
-use crate::orders::{Courier, Delivery, Ground, Miss, Mode, Output, Remote, State, Status};
+use crate::orders::{Channel, Courier, Delivery, Ground, Miss, Output, Remote, State, Status};
 use crate::policy::Rollout;
 
 const STOP_TIME: Duration = Duration::from_secs(10);
@@ -23,7 +22,7 @@ pub struct Run<'a> {
     plan: &'a Plan,
     nodes: &'a Nodes,
     courier: &'a Courier,
-    printer: &'a Printer,
+    pub printer: Printer,
     stdin: Stdin,
     /// Ctrl-C.
     pub interrupt: CancellationToken,
@@ -41,7 +40,7 @@ enum Stage {
 }
 
 impl<'a> Run<'a> {
-    pub fn new(plan: &'a Plan, nodes: &'a Nodes, courier: &'a Courier, printer: &'a Printer) -> Result<Self, String> {
+    pub fn new(plan: &'a Plan, nodes: &'a Nodes, courier: &'a Courier, printer: Printer) -> Result<Self, String> {
         let count = nodes.identities.len();
         let readers = if matches!(plan.part, Part::Pipe) && !plan.any { count } else { 1 };
         let stages = RefCell::new(vec![Stage::Waiting; count]);
@@ -61,7 +60,7 @@ impl<'a> Run<'a> {
     }
 
     /// Shows the nodes that the run has not got to the end of, and returns every outcome. `why` is for those in between.
-    pub async fn conclude(&self, why: &str) -> Vec<Status> {
+    pub async fn conclude(self, why: &str) -> Vec<Status> {
         let mut outcomes = Vec::new();
         for (node, stage) in self.nodes.identities.iter().zip(self.stages.take()) {
             match stage {
@@ -70,7 +69,8 @@ impl<'a> Run<'a> {
                 Stage::Waiting => outcomes.push(self.printer.end(node, State::Skipped.into()).await),
                 Stage::Sent => {
                     let job = self.courier.job();
-                    let status = State::Unreachable.because(format_args!("{why}; job {job} may still be running"));
+                    let status = State::Unreachable
+                        .because(format_args!("{why}; the job may still run, so try `job attach {job}`"));
                     outcomes.push(self.printer.end(node, status).await);
                 }
             }
@@ -81,30 +81,39 @@ impl<'a> Run<'a> {
     async fn roll_out(&self) {
         let mut rollout = Rollout::new(self.nodes.identities.len(), self.plan.batch, self.plan.max_failures);
         let mut running = FuturesUnordered::new();
-        let mut detached = Vec::new();
+        let mut detached = FuturesUnordered::new();
         loop {
             if !self.interrupt.is_cancelled() {
-                running.extend(rollout.start().map(async |place| (place, self.serve(place).await)));
+                running.extend(rollout.start().map(|place| self.serve(place)));
             }
-            let Some((place, (status, has_started))) = running.next().await else { break };
-            rollout.finish(self.plan.is_met_by(&status));
-            if has_started && !status.state.is_over() {
-                detached.push(Remote { courier: self.courier, node: &self.nodes.identities[place] });
+            tokio::select! {
+                Some(()) = detached.next() => {}
+                served = running.next() => {
+                    let Some((status, started)) = served else { break };
+                    rollout.finish(self.plan.is_met_by(&status));
+                    detached.extend(started.filter(|_| !status.state.is_over()).map(|job| self.stop_on_interrupt(job)));
+                }
             }
         }
         if self.interrupt.is_cancelled() {
-            join_all(detached.into_iter().map(Remote::stop)).await;
+            detached.count().await;
         }
     }
 
-    /// Returns the outcome, and whether this run has started the job.
-    async fn serve(&self, place: usize) -> (Status, bool) {
+    async fn stop_on_interrupt(&self, job: Remote<'_>) {
+        self.interrupt.cancelled().await;
+        // Its line has been printed already.
+        let _ = job.stop().await;
+    }
+
+    /// Returns the outcome, and the job if this run has started it.
+    async fn serve(&self, place: usize) -> (Status, Option<Remote<'a>>) {
         match self.deliver(place).await {
             Ok(delivery) => {
-                let has_started = delivery.has_started;
-                (self.end(place, self.attend(delivery).await).await, has_started)
+                let started = delivery.has_started.then_some(delivery.remote);
+                (self.end(place, self.attend(delivery).await).await, started)
             }
-            Err(miss) => (self.end(place, miss.into()).await, false),
+            Err(miss) => (self.end(place, miss.into()).await, None),
         }
     }
 
@@ -145,9 +154,7 @@ impl<'a> Run<'a> {
         }
         self.stages.borrow_mut()[place] = Stage::Sent;
         let signed_with = self.nodes.signed_with(place, self.plan.any);
-        // An upload needs this side until the file has gone, and then has nothing left to do.
-        let mode = if matches!(self.plan.part, Part::Upload(..)) { Mode::Follow } else { self.plan.mode };
-        Delivery::start(self.courier, &self.nodes.identities[place], signed_with, mode).await
+        Delivery::start(self.courier, &self.nodes.identities[place], signed_with, self.plan.mode).await
     }
 
     async fn end(&self, place: usize, status: Status) -> Status {
@@ -159,12 +166,21 @@ impl<'a> Run<'a> {
 
     async fn attend(&self, mut delivery: Delivery<'_>) -> Status {
         let Delivery { remote, has_started, .. } = delivery;
-        let _raw_mode = matches!(self.plan.part, Part::Terminal).then(RawMode::enter);
-        self.printer.begin(remote.node).await;
+        let raw_mode = matches!(self.plan.part, Part::Terminal).then(RawMode::enter).flatten();
+        let leaving = CancellationToken::new();
         let following = async {
+            self.printer.begin(remote.node, has_started).await;
             loop {
                 match delivery.next().await {
                     Output::Data(channel, data) => self.printer.output(remote.node, channel, data).await,
+                    Output::Away(left) if raw_mode.is_some() => {
+                        let notice = format!(
+                            "\r\n[no word from the node; waiting {} s more; Enter ~ . leaves]\r\n",
+                            left.as_secs()
+                        );
+                        self.printer.output(remote.node, Channel::Stderr, notice.into()).await;
+                    }
+                    Output::Away(_) => {}
                     Output::End(status) => return status,
                 }
             }
@@ -181,9 +197,18 @@ impl<'a> Run<'a> {
         };
         tokio::select! {
             biased;
-            status = following => status,
+            status = following => {
+                // Ctrl-C may have come while a job was being detached.
+                if has_started && self.interrupt.is_cancelled() && !status.state.is_over() {
+                    let _ = remote.stop().await;
+                }
+                status
+            }
             status = interrupted => status,
-            Err(reason) = self.pass_input(remote, has_started) => {
+            () = leaving.cancelled() => {
+                State::Running.because(format_args!("`job attach --tty {}` returns to it", self.courier.job()))
+            }
+            Err(reason) = self.pass_input(remote, has_started, raw_mode.as_ref().map(|_| &leaving)) => {
                 // What has lost part of its input must not run on as if it had not.
                 if has_started {
                     let _ = timeout(STOP_TIME, remote.stop()).await;
@@ -193,10 +218,24 @@ impl<'a> Run<'a> {
         }
     }
 
-    async fn pass_input(&self, remote: Remote<'_>, has_started: bool) -> Result<(), String> {
+    /// `leaving` is there if a person is typing, and is set off by the keys that leave the terminal.
+    async fn pass_input(
+        &self,
+        remote: Remote<'_>,
+        has_started: bool,
+        leaving: Option<&CancellationToken>,
+    ) -> Result<(), String> {
         let passed = match &self.plan.part {
             Part::Pipe if has_started => remote.feed(self.stdin.pieces()).await,
-            Part::Terminal => remote.feed(stream::select(terminal::sizes(), self.stdin.pieces())).await,
+            Part::Pipe => {
+                let (node, job) = (remote.node, self.courier.job());
+                let advice = "if it waits for more, end it with `job stop`";
+                self.printer
+                    .remark(format!("{node}: job {job} is an earlier command's, and gets no input; {advice}"))
+                    .await;
+                Ok(())
+            }
+            Part::Terminal => terminal::feed(remote, self.stdin.pieces(), leaving).await,
             Part::Upload(file, size) => remote.upload(file, *size).await,
             _ => Ok(()),
         };

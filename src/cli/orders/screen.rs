@@ -33,7 +33,7 @@ impl Screen {
     pub fn show_progress(&self, done: usize, failed: usize) {
         if let Some(bar) = &self.progress {
             bar.set_position(done as u64);
-            bar.set_message(if failed == 0 { String::new() } else { format!(", {failed} not well") });
+            bar.set_message(if failed == 0 { String::new() } else { format!(", {failed} failed") });
         }
     }
 
@@ -51,10 +51,12 @@ impl Screen {
         }
     }
 
-    /// Only standard output can fail: nobody could be told of the other.
+    /// A run goes on when nobody reads its standard error any more.
     pub fn write(&self, channel: Channel, data: &[u8]) -> io::Result<()> {
-        let written = self.in_one_piece(|_| write_all(channel, data));
-        if channel == Channel::Stdout { written } else { Ok(()) }
+        match self.in_one_piece(|_| write_all(channel, data)) {
+            Err(error) if channel == Channel::Stderr && error.kind() == ErrorKind::BrokenPipe => Ok(()),
+            written => written,
+        }
     }
 
     /// A line of our own. It may quote a node.

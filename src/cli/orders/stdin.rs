@@ -3,13 +3,16 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 use futures_util::{Stream, stream};
+use signal_hook::consts::{SIGINT, SIGTERM};
 use tokio::io::AsyncReadExt;
 use tokio::sync::Mutex;
 
+use crate::cli::process::note_signal;
 use crate::orders::{MAX_INPUT, Piece};
 
 pub struct Stdin {
@@ -17,6 +20,8 @@ pub struct Stdin {
     /// All that has been read, for the jobs that are behind. One job alone needs none.
     copy: Option<File>,
     length: AtomicU64,
+    /// The signals that end this command, as their handlers note them. Other ways to hear of one may come too late.
+    signals: [Arc<AtomicBool>; 2],
 }
 
 enum Source {
@@ -29,7 +34,8 @@ impl Stdin {
     pub fn new(jobs: usize) -> Result<Self, String> {
         let copy = (jobs > 1).then(tempfile::tempfile).transpose();
         let copy = copy.map_err(|error| format!("cannot make a temporary file for standard input: {error}"))?;
-        Ok(Self { source: Mutex::new(Source::Open(tokio::io::stdin())), copy, length: 0.into() })
+        let signals = [SIGINT, SIGTERM].map(note_signal);
+        Ok(Self { source: Mutex::new(Source::Open(tokio::io::stdin())), copy, length: 0.into(), signals })
     }
 
     /// All of it, from its start. Only its true end gives a piece that says so.
@@ -37,6 +43,10 @@ impl Stdin {
         stream::try_unfold(Some(0), async |position| {
             let Some(position) = position else { return Ok(None) };
             let data = self.read_at(position).await?;
+            // Ctrl-C also ends whatever writes to us, and the job must not take that for the end of its input.
+            if self.signals.iter().any(|has_come| has_come.load(Relaxed)) {
+                return Ok(None);
+            }
             let end = data.is_empty();
             let next = (!end).then_some(position + data.len() as u64);
             Ok(Some((Piece { data, end, size: None }, next)))

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use crate::orders::{State, Status};
 
 const MOST_NAMED: usize = 20;
-const MOST_NAMED_IF_WELL: usize = 5;
+const MOST_NAMED_OF_SUCCESSES: usize = 5;
 
 #[derive(Default)]
 pub struct Summary(BTreeMap<Status, Vec<String>>);
@@ -31,7 +31,7 @@ impl Summary {
     pub fn lines(self) -> impl Iterator<Item = String> {
         self.0.into_iter().map(|(status, mut nodes)| {
             nodes.sort();
-            let most = if status.state <= State::Succeeded { MOST_NAMED_IF_WELL } else { MOST_NAMED };
+            let most = if status.state <= State::Succeeded { MOST_NAMED_OF_SUCCESSES } else { MOST_NAMED };
             let mut named = nodes[..nodes.len().min(most)].join(", ");
             if nodes.len() > most {
                 named.push_str(&format!(" and {} more", nodes.len() - most));

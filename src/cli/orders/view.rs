@@ -1,7 +1,7 @@
-//! What becomes of each node's output and outcome. All of it blocks. An `io::Error` is one of standard output.
+//! What becomes of each node's output and outcome. All of it blocks. An `io::Error` is a failure to print.
 
 use std::collections::HashMap;
-use std::io;
+use std::io::{self, IsTerminal};
 use std::sync::Arc;
 
 use serde::Serialize;
@@ -26,6 +26,8 @@ pub struct View {
     summary: Summary,
     done: usize,
     failed: usize,
+    /// The nodes that had the job already.
+    earlier: usize,
     has_heading: bool,
 }
 
@@ -63,11 +65,17 @@ impl View {
             summary: Summary::default(),
             done: 0,
             failed: 0,
+            earlier: 0,
             has_heading: false,
         }
     }
 
-    pub fn begin(&mut self, node: String) {
+    pub fn remark(&self, text: &str) {
+        self.screen.say(text);
+    }
+
+    pub fn begin(&mut self, node: String, has_started: bool) {
+        self.earlier += usize::from(self.plan.has_chosen_id && !has_started);
         let sink = match &self.plan.part {
             _ if self.plan.mode == Mode::Detach => Sink::Nowhere,
             Part::Upload(..) | Part::Steer(_) => Sink::Nowhere,
@@ -143,6 +151,9 @@ impl View {
             None if is_told_by_its_list => {}
             None if self.plan.json => self.print(&compact(&line))?,
             None if !self.is_single => self.summary.add(node, &status),
+            None if is_met && matches!(self.plan.part, Part::Steer(_)) => {
+                self.print(&format!("{}: {}", printable(node), status.state.name()))?;
+            }
             // The exit status says all that there is to say.
             None if is_met || (status.state == State::Failed && status.error.is_none()) => {}
             None => self.screen.say(&format!("{node}: {}", in_words(&status))),
@@ -154,6 +165,11 @@ impl View {
         self.screen.end_progress();
         for line in std::mem::take(&mut self.summary).lines() {
             self.screen.write(Channel::Stderr, format!("{}\n", printable(&line)).as_bytes())?;
+        }
+        // With one node, a program that reads standard error gets only the job's.
+        if self.earlier > 0 && (!self.is_single || io::stderr().is_terminal()) {
+            let (id, nodes) = (&self.plan.id, self.earlier);
+            self.screen.say(&format!("{nodes} had job {id} already, and ran nothing; a new --id runs it again"));
         }
         if self.plan.mode == Mode::Detach && !self.plan.json && self.failed < self.done {
             self.print(&self.plan.id)?;

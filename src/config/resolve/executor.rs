@@ -26,6 +26,9 @@ pub fn resolve(file: &raw::File, root: &At) -> Option<Executor> {
         required(&at.key("allowed_signers_file"), &raw.allowed_signers_file, "a file of principals and their SSH keys");
     let mcp_servers = mcp_servers(&raw.mcp_servers, &at.key("mcp_servers"));
     let contexts = contexts(&raw.contexts, &at.key("contexts"));
+    for (index, context) in raw.contexts.iter().enumerate() {
+        warn_of_slips(context, &mcp_servers, &at.key("contexts").item(index));
+    }
     let max_running = count(&at.key("max_running"), raw.max_running).unwrap_or(16);
     let retention = time(&at.key("retention_ms"), &raw.retention_ms).unwrap_or(Duration::from_secs(7 * 24 * 3600));
     let retention_bytes = size_limit(&at.key("retention_bytes"), &raw.retention_bytes).unwrap_or(4 << 30);
@@ -111,6 +114,25 @@ fn context(raw: &raw::JobContext, at: &At) -> Option<JobContext> {
         at.key("configure").warn(format_args!("this has no effect; add {CONFIGURE_TOOL} to tools"));
     }
     name.map(|_| context)
+}
+
+/// Patterns that are valid, and admit nothing that was meant.
+fn warn_of_slips(raw: &raw::JobContext, servers: &BTreeMap<String, McpServer>, at: &At) {
+    for (index, command) in raw.commands.iter().enumerate() {
+        if matches!(&command[..], [only] if only.contains(' ') && !only.starts_with('/')) {
+            at.key("commands")
+                .item(index)
+                .warn("this is one word, with spaces in it; put commas between the arguments");
+        }
+    }
+    for (index, tool) in raw.tools.iter().enumerate() {
+        let server = tool.trim().split('.').next().unwrap_or_default();
+        if server != "node" && !server.contains(['*', '?', '[', '!']) && !servers.contains_key(server) {
+            at.key("tools")
+                .item(index)
+                .warn(format_args!("mcp_servers has no {server:?}; write server.tool or node.tool"));
+        }
+    }
 }
 
 fn texts<T>(at: &At, texts: &[String], resolve: fn(&str, &At) -> Option<T>) -> Vec<T> {

@@ -39,6 +39,8 @@ fn a_context_that_could_mislead_is_an_error() {
         assert_error(&file, part);
     }
     assert_warning(&context("tools: ['*'], configure: [gateway]"), "no order can set gateway");
+    assert_warning(&context("commands: [[systemctl restart app]]"), "one word");
+    assert_warning(&context("tools: ['tim.*']"), "mcp_servers has no \"tim\"");
     assert_warning(&context("configure: [logging]"), "add node.configure");
 }
 

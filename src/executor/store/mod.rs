@@ -95,6 +95,13 @@ impl Store {
     }
 }
 
+impl Drop for Store {
+    /// A child that is being started shares the descriptor for a moment, so closing it might not free the folder.
+    fn drop(&mut self) {
+        let _ = self.handle.unlock();
+    }
+}
+
 pub struct Locked<'s> {
     store: &'s Store,
     pruned_until: MutexGuard<'s, i64>,

@@ -1,7 +1,7 @@
 //! `copy`: files stay under their folders, and appear whole or not at all.
 
 use std::fs::{self, Permissions};
-use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, lchown, symlink};
 
 use rustix::fs::{CWD, Mode, mkfifoat};
 use serde_json::json;
@@ -78,7 +78,12 @@ fn a_copy_follows_links_within_the_folder_and_keeps_modes() {
     succeeded(site.run("copy", &["tool", &remote(&site, "current/tool")]));
     assert_eq!(mode(), 0o750);
     fs::create_dir(site.folder.path("out")).unwrap();
+    let local_mode = || site.folder.path("out/tool").metadata().unwrap().mode() & 0o7777;
+    succeeded(site.run("copy", &[&remote(&site, "current/tool"), "out", "--detach"]));
+    assert_eq!(local_mode(), 0o600);
+    fs::set_permissions(site.folder.path("out/tool"), Permissions::from_mode(0o666)).unwrap();
     succeeded(site.run("copy", &[&remote(&site, "current/tool"), "out"]));
+    assert_eq!(local_mode(), 0o666);
     assert_eq!(fs::read(site.folder.path("out/tool")).unwrap(), b"second");
 }
 
@@ -147,7 +152,28 @@ fn the_contexts_user_holds_for_files_and_programs_alike() {
     succeeded(site.run("copy", &["up", &remote(&site, "new")]));
     let new = site.folder.path("inside/new").metadata().unwrap();
     assert_eq!((new.uid(), new.gid()), (65534, 65534));
+    set_mode("inside/roots", 0o666);
+    succeeded(site.run("copy", &["up", &remote(&site, "roots")]));
+    assert_eq!(site.folder.path("inside/roots").metadata().unwrap().mode() & 0o777, 0o606);
     assert_eq!(succeeded(site.script("id -u; id -G >/dev/stdout", &[])), "65534\n65534\n");
     site.node.reload(&site.file.replace("nobody", "no-such-user"));
     assert_failed(&site.script("true", &[]), 255, "no-such-user does not exist");
+}
+
+#[test]
+fn a_listed_folder_is_no_link_that_another_user_has_made() {
+    if !is_root() {
+        return;
+    }
+    let site = site("");
+    fs::rename(site.folder.path("inside"), site.folder.path("elsewhere")).unwrap();
+    site.folder.write("elsewhere/file", "secret");
+    symlink("elsewhere", site.folder.path("inside")).unwrap();
+    succeeded(site.run("copy", &[&remote(&site, "file"), "down"]));
+    for (link_owner, parent_owner) in [(65534, 0), (0, 65534)] {
+        lchown(site.folder.path("inside"), Some(link_owner), None).unwrap();
+        lchown(site.folder.path(""), Some(parent_owner), None).unwrap();
+        assert_failed(&site.run("copy", &[&remote(&site, "file"), "down"]), 255, "leads out");
+        assert_failed(&site.run("copy", &["down", &remote(&site, "new")]), 255, "leads out");
+    }
 }

@@ -3,6 +3,7 @@
 use std::io::Read;
 
 use prost::Message;
+use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use super::site::*;
@@ -107,7 +108,11 @@ fn a_caller_that_dies_is_no_end_of_input_and_a_job_need_not_read_it_all() {
     assert_eq!(job.line(), "one");
     drop(job);
     assert_eq!(site.state("j"), "running");
-    succeeded(site.run("job stop", &["j"]));
+    let mut again = site.script_command("cat; echo ended >>marks", &["--stdin", "--id", "j"]);
+    let mut again = Running::start(again.stderr(std::fs::File::create(site.path("said")).unwrap()));
+    wait_until("a remark", || std::fs::read_to_string(site.path("said")).unwrap().contains("gets no input"));
+    assert_eq!(succeeded(site.run("job stop", &["j"])), format!("{NODE}: cancelled\n"));
+    assert_eq!(again.wait_code(), Some(255));
     assert_eq!(site.marks(), "");
     assert_eq!(succeeded(with_input(&mut site.script_command("head -c 2", &["--stdin"]), &vec![b'y'; 8 << 20])), "yy");
 }
@@ -141,4 +146,27 @@ fn a_terminal_needs_its_own_permission() {
     site.node.reload(&site.file.replace(ANY_SCRIPT, "terminal: true"));
     assert_failed(&site.script("true", &["--tty"]), 255, "none of its commands");
     assert_eq!(with_input(&mut site.command("exec", &["--tty"]), b"exit 5\n").status.code(), Some(5));
+}
+
+#[test]
+fn ctrl_c_on_a_pipeline_is_no_end_of_input() {
+    let site = Site::start(ANY_SCRIPT);
+    let mut job = site.spawn("trap '' TERM; cat; echo ended >>marks", &["--stdin"]);
+    job.write("half\n");
+    assert_eq!(job.line(), "half");
+    job.signal(Signal::INT);
+    drop(job.child.stdin.take());
+    assert_eq!((job.wait_code(), site.marks()), (Some(255), String::new()));
+}
+
+#[test]
+fn the_death_of_the_node_is_no_end_of_input_for_a_jobs_children() {
+    let mut site = Site::start(ANY_SCRIPT);
+    let mut job = site.spawn("sh -c 'echo $$ >child; cat; echo ended >>marks'; true", &["--stdin"]);
+    job.write("half\n");
+    assert_eq!(job.line(), "half");
+    let child = site.wait_pid("child");
+    site.kill();
+    wait_until("the child's end", || !is_alive(child));
+    assert_eq!(site.marks(), "");
 }

@@ -218,3 +218,32 @@ fn two_nodes_cannot_share_a_folder() {
     assert_eq!(second.wait_exit().code(), Some(1));
     assert_contains(&second.log(), "another process uses");
 }
+
+#[test]
+fn ctrl_c_stops_the_job_while_nobody_reads_its_output() {
+    let site = Site::start(ANY_SCRIPT);
+    let mut job = site.spawn("echo begun; head -c 30000000 /dev/zero; echo $$ >pid; exec sleep 60", &[]);
+    assert_eq!(job.line(), "begun");
+    let pid = site.wait_pid("pid");
+    job.signal(Signal::INT);
+    assert_eq!((job.wait_code(), is_alive(pid)), (Some(255), false));
+}
+
+#[test]
+fn a_slip_on_the_command_line_is_named_and_output_that_is_lost_is_a_failure() {
+    let site = Site::start(ANY_SCRIPT);
+    assert_failed(&site.run("exec", &["uptime"]), 2, "put -- before the program");
+    assert_failed(&site.run("exec", &["--", "echo hi"]), 255, "a single word");
+    assert_failed(&site.run("copy", &["key", ":key"]), 255, "a whole path");
+    let full = || fs::File::options().write(true).open("/dev/full").unwrap();
+    assert_eq!(site.script_command("echo lost", &[]).stdout(full()).output().unwrap().status.code(), Some(255));
+    assert_eq!(site.script_command("echo lost >&2", &[]).stderr(full()).output().unwrap().status.code(), Some(255));
+}
+
+#[test]
+fn output_that_has_been_removed_is_a_failure_and_is_not_asked_for_for_ever() {
+    let site = Site::start(ANY_SCRIPT);
+    succeeded(site.script("echo gone", &["--id", "j"]));
+    fs::remove_file(site.folder.path("jobs/j.out")).unwrap();
+    assert_failed(&site.run("job attach", &["j"]), 255, "stored output cannot be read");
+}

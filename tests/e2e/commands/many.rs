@@ -56,6 +56,8 @@ fn lines_are_named_and_equal_outcomes_are_folded() {
     let mut lines: Vec<_> = str::from_utf8(&output.stdout).unwrap().lines().collect();
     lines.sort_unstable();
     assert_eq!(lines, ALL.map(|node| format!(r"{node}: one\u001b[2J\u000dtwo")));
+    succeeded(fleet.script("true", &["--id", "twice"]));
+    assert_failed(&fleet.script("true", &["--id", "twice"]), 0, "3 had job twice already");
     assert_eq!(succeeded(fleet.script("echo >>marks", &["--dry-run"])), ALL.join("\n") + "\n");
     assert_eq!(fleet.site.marks(), "");
 }
@@ -141,4 +143,18 @@ fn a_hostile_node_can_neither_steer_the_terminal_nor_pass_on_its_order() {
     let shown = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
     assert!(shown.lines().count() == 3 && !shown.contains(['\x1b', '\r']), "{shown}");
     assert_eq!((output.status.code(), site.marks()), (Some(1), String::new()));
+}
+
+#[test]
+fn ctrl_c_stops_detached_jobs_at_once_though_another_node_is_silent() {
+    let fleet = Fleet::start();
+    fleet.others[1].signal(Signal::STOP);
+    let mut run = Running::start(&mut fleet.command("exec sleep 60", &["--json", "--detach", "--id", "long"]));
+    for _ in 0..2 {
+        assert_contains(&run.line(), "running");
+    }
+    run.signal(Signal::INT);
+    crate::support::wait_until("the stop", || fleet.site.state("long") == "cancelled");
+    fleet.others[1].signal(Signal::CONT);
+    assert_eq!(run.wait_code(), Some(1));
 }

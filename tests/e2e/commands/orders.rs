@@ -126,6 +126,10 @@ fn an_old_order_to_pause_or_stop_cannot_be_used_again() {
         ["job.pause", "job.resume", "job.stop"].map(|tool| site.order(json!({"tool": tool, "args": {"job": "long"}})));
     assert_refused(&site.post(&stop), 404, "no job long");
     succeeded(site.script("exec sleep 60", &["--detach", "--id", "long"]));
+    let guest = Key::new(&site.folder, "guest");
+    site.node.reload(&site.file.replace("contexts: [", "contexts: [{name: guests, signers: [cy]}, "));
+    site.folder.write("signers", site.key.line("ann@ops") + &guest.line("cy"));
+    assert_eq!(site.post_as(&guest, "/orders", &pause).status(), 403);
     for (order, state) in [(&pause, "paused"), (&resume, "running"), (&pause, "running"), (&stop, "running")] {
         assert_contains(&site.post(order).text(), state);
     }

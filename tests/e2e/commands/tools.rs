@@ -162,6 +162,8 @@ fn an_enrolled_node_rotates_on_order_and_takes_orders_for_its_own_fleet_only() {
         || site.bare_command("call").args(["--on", "sv::*", "--key", "key", "node.rotate"]).output().unwrap();
     wait_until("the node to be listed", || by_pattern().status.success());
     assert_ne!(stored(), before);
+    let listed = site.bare_command("job list").args(["--on", "sv::a::b,sv::c::d", "--key", "key"]).output().unwrap();
+    assert_failed(&listed, 1, "give --on for each node");
     succeeded(site.run("call", &["node.rotate"]));
 
     site.gateway = Sidecar::start(&(enrolling(&gateway, "sv::ops::front", "front") + &front_yaml()));
