@@ -11,10 +11,14 @@ use std::time::{Duration, Instant};
 use quinn::congestion::{Controller, ControllerFactory, CubicConfig};
 use quinn_proto::RttEstimator;
 
-/// What is over one is the room to find a higher rate, and also the length of the queue once there is none.
-const GAIN: f64 = 1.4;
+/// A round whose quickest answer took this many times the shortest round trip has had a queue. Jitter alone leaves
+/// some answers quick.
+const QUEUED: f64 = 1.1;
+/// The floor over what a round has delivered without a queue, and over what the path holds once there is one.
+const PROBING: f64 = 1.25;
+const CRUISING: f64 = 1.05;
 /// How much of an earlier measure is left after each round trip.
-const MEMORY: f64 = 0.95;
+const MEMORY: f64 = 0.9;
 /// Losing this part of a round trip's bytes is congestion, unless it is only a few packets.
 const HEAVY_LOSS: f64 = 0.1;
 const FEW_PACKETS: u64 = 8 << 10;
@@ -28,39 +32,51 @@ struct Floor {
     lost: u64,
     /// The sender had more to send than the window allowed, at some time in this round.
     was_limited: bool,
-    /// The most that has lately been delivered within the shortest round trip.
-    carried: f64,
+    quickest: Duration,
+    window: f64,
     rounds_to_wait: u32,
 }
 
 impl Floor {
     fn new(now: Instant) -> Self {
-        Self { round_began: now, delivered: 0, lost: 0, was_limited: false, carried: 0.0, rounds_to_wait: 0 }
+        Self {
+            round_began: now,
+            delivered: 0,
+            lost: 0,
+            was_limited: false,
+            quickest: Duration::MAX,
+            window: 0.0,
+            rounds_to_wait: 0,
+        }
     }
 
     fn window(&self) -> u64 {
-        (self.carried * GAIN) as u64
+        self.window as u64
     }
 
     /// A round ends with the first answer to a packet that was sent in it.
     fn on_ack(&mut self, now: Instant, sent: Instant, bytes: u64, is_limited: bool, least_rtt: Duration) {
         self.delivered += bytes;
         self.was_limited |= is_limited;
-        if sent < self.round_began || now <= self.round_began {
+        self.quickest = self.quickest.min(now - sent);
+        if sent < self.round_began {
             return;
         }
-        let measured = self.delivered as f64 * least_rtt.div_duration_f64(now - self.round_began);
+        let measured = match self.quickest > least_rtt.mul_f64(QUEUED) {
+            true => self.delivered as f64 * least_rtt.div_duration_f64(self.quickest) * CRUISING,
+            false => self.delivered as f64 * PROBING,
+        };
         // A sender that had little to send has learnt nothing about the path.
-        let remembered = self.carried * if self.was_limited { MEMORY } else { 1.0 };
+        let remembered = self.window * if self.was_limited { MEMORY } else { 1.0 };
         let rounds_to_wait = self.rounds_to_wait.saturating_sub(1);
-        let carried = if rounds_to_wait > 0 { 0.0 } else { measured.max(remembered) };
-        *self = Self { carried, rounds_to_wait, ..Self::new(now) };
+        let window = if rounds_to_wait > 0 { 0.0 } else { measured.max(remembered) };
+        *self = Self { window, rounds_to_wait, ..Self::new(now) };
     }
 
     fn on_loss(&mut self, bytes: u64, is_persistent: bool) {
         self.lost += bytes;
-        if is_persistent || (self.lost > FEW_PACKETS && self.lost as f64 > self.carried * GAIN * HEAVY_LOSS) {
-            self.carried = 0.0;
+        if is_persistent || (self.lost > FEW_PACKETS && self.lost as f64 > self.window * HEAVY_LOSS) {
+            self.window = 0.0;
             self.rounds_to_wait = ROUNDS_OF_RESTRAINT;
         }
     }
@@ -137,7 +153,7 @@ mod tests {
     #[test]
     fn rare_loss_does_not_keep_it_from_filling_the_path_and_its_queue_stays_short() {
         for loss in [0.0, 0.01, 0.05] {
-            assert!((CAPACITY..1.5 * CAPACITY).contains(&settled(loss, Duration::ZERO)), "{loss}");
+            assert!((0.9 * CAPACITY..1.4 * CAPACITY).contains(&settled(loss, Duration::ZERO)), "{loss}");
         }
     }
 

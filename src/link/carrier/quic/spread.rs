@@ -3,12 +3,10 @@
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::io;
-use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Buf;
 use futures_util::{Stream, StreamExt};
-use tokio::io::AsyncWrite;
 use tokio::time::Instant;
 use tonic::Status;
 
@@ -19,6 +17,11 @@ use crate::wire::{Direction, Frame, Kind, SLACK, WITHDRAWAL};
 
 /// Bulk gets a turn after this many bytes of small frames.
 const SMALL_TURN: usize = 128 << 10;
+
+/// A stream to write to.
+pub trait Outlet {
+    fn poll_write(&mut self, cx: &mut Context<'_>, bytes: &[u8], is_small: bool) -> Poll<io::Result<usize>>;
+}
 
 struct Waiting {
     bytes: Encoded,
@@ -48,7 +51,7 @@ pub struct Spread<W> {
     small_run: usize,
 }
 
-impl<W: AsyncWrite + Unpin> Spread<W> {
+impl<W: Outlet> Spread<W> {
     /// There must be [`STREAMS`] of them.
     pub fn new(streams: Vec<W>, direction: Direction, room: Portion) -> Self {
         Self {
@@ -184,7 +187,7 @@ impl<W: AsyncWrite + Unpin> Spread<W> {
         let Some(next) = queue.front_mut() else { return Ok(0) };
         let mut written = 0;
         while next.bytes.has_remaining() {
-            let Poll::Ready(taken) = Pin::new(&mut *writer).poll_write(cx, next.bytes.chunk())? else {
+            let Poll::Ready(taken) = writer.poll_write(cx, next.bytes.chunk(), !next.is_large())? else {
                 return Ok(written);
             };
             next.bytes.advance(taken);

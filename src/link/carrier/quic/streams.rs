@@ -1,16 +1,19 @@
 //! The streams beside HTTP/2, and how each end runs a session on them.
 
+use std::io;
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt, TryStreamExt, future};
-use quinn::{Connection, ConnectionError, ReadError, ReadExactError, RecvStream, VarInt};
+use quinn::{Connection, ConnectionError, ReadError, ReadExactError, RecvStream, SendStream, VarInt};
 use tonic::{Status, Streaming};
 
 use super::gather::{self, gather};
 use super::record::{PREFIX, STREAMS};
-use super::spread::Spread;
+use super::spread::{Outlet, Spread};
 use super::transport::{IDLE_LIMIT, close, finish};
 use super::windows::{WindowPool, Windows};
 use crate::limits::{Budget, Portion};
@@ -33,6 +36,19 @@ impl Drop for Cut {
     fn drop(&mut self) {
         if let Some(connection) = &self.0 {
             close(connection, "the session was cut off");
+        }
+    }
+}
+
+struct Windowed<'a>(SendStream, &'a Windows);
+
+impl Outlet for Windowed<'_> {
+    fn poll_write(&mut self, cx: &mut Context<'_>, bytes: &[u8], is_small: bool) -> Poll<io::Result<usize>> {
+        let Self(stream, windows) = self;
+        let mut write = || Pin::new(&mut *stream).poll_write(cx, bytes).map_err(io::Error::from);
+        match write() {
+            Poll::Pending if is_small => windows.with_reserve(write),
+            written => written,
         }
     }
 }
@@ -111,7 +127,7 @@ impl Streams {
         let mut cut = Cut(Some(self.connection.clone()));
         let mut streams = Vec::with_capacity(STREAMS);
         for _ in 0..STREAMS {
-            streams.push(self.connection.open_uni().await.map_err(lost)?);
+            streams.push(Windowed(self.connection.open_uni().await.map_err(lost)?, &self.windows));
         }
         let mut spread = Spread::new(streams, direction, room);
         let mut was_blocked = false;
@@ -126,7 +142,7 @@ impl Streams {
         };
         let ending = spread.run(&mut frames, report).await.map_err(|error| Status::unavailable(error.to_string()))?;
         cut.0 = None;
-        future::join_all(spread.streams().map(finish)).await;
+        future::join_all(spread.streams().map(|Windowed(stream, _)| finish(stream))).await;
         ending
     }
 

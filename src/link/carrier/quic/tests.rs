@@ -2,18 +2,17 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, stream};
 use proptest::prelude::*;
-use tokio::io::AsyncWrite;
 
 use super::gather::{Messages, gather};
 use super::record::{PREFIX, STREAMS};
-use super::spread::Spread;
+use super::spread::{Outlet, Spread};
 use super::streams::Streams;
 use crate::limits::{Budget, lock};
 use crate::wire::{Direction, Frame, Kind, WITHDRAWAL, pb};
@@ -27,21 +26,13 @@ struct Path {
 
 struct Writer(Arc<Mutex<Path>>, usize);
 
-impl AsyncWrite for Writer {
-    fn poll_write(self: Pin<&mut Self>, _: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+impl Outlet for Writer {
+    fn poll_write(&mut self, _: &mut Context<'_>, buf: &[u8], _: bool) -> Poll<io::Result<usize>> {
         let mut path = lock(&self.0);
         let length = buf.len().min(path.window);
         path.window -= length;
         path.in_flight[self.1].extend(&buf[..length]);
         if length == 0 { Poll::Pending } else { Poll::Ready(Ok(length)) }
-    }
-
-    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(Ok(()))
     }
 }
 

@@ -8,33 +8,42 @@ use std::time::Duration;
 use quinn::{Connection, VarInt};
 use tokio::time::{Instant, sleep};
 
-use super::record::SMALL;
 use crate::limits::{Budget, Charge, lock};
 
 /// What any session gets, in each direction.
 pub const NARROW: usize = 128 << 10;
 /// Enough for 300 MB/s over a 50 ms path.
 pub const WIDEST: usize = 16 << 20;
-/// A gateway's windows may add up to this fraction of `limits.buffer_bytes`, beside the budget.
-const SHARE: usize = 4;
+const RESERVE: usize = 64 << 10;
+/// A gateway's windows of each direction may add up to this fraction of `limits.buffer_bytes`, beside the budget.
+const SHARE: usize = 8;
 /// A busy thread stretches the time that a window must cover, however short the path is.
 const SCHEDULING: Duration = Duration::from_millis(2);
 /// A connection that has had no use for its windows for this long gives them up, if they are scarce.
 const UNUSED_TIME: Duration = Duration::from_secs(5);
 
-/// The room that a gateway's connections share.
+/// The room that a gateway's connections share. Wide ways in must not leave the ways out narrow, so each has its own.
 #[derive(Clone)]
 pub struct WindowPool {
+    send: Room,
+    receive: Room,
+}
+
+impl WindowPool {
+    pub fn new(budget: &Arc<Budget>) -> Self {
+        let room = || Room { budget: budget.clone(), granted: Budget::new(usize::MAX) };
+        Self { send: room(), receive: room() }
+    }
+}
+
+#[derive(Clone)]
+struct Room {
     budget: Arc<Budget>,
     /// Only counts.
     granted: Arc<Budget>,
 }
 
-impl WindowPool {
-    pub fn new(budget: &Arc<Budget>) -> Self {
-        Self { budget: budget.clone(), granted: Budget::new(usize::MAX) }
-    }
-
+impl Room {
     fn total(&self) -> usize {
         self.budget.total() / SHARE
     }
@@ -48,47 +57,73 @@ impl WindowPool {
     }
 }
 
+/// The widest that a connection may be in one direction.
+struct Window {
+    bytes: usize,
+    /// `None` at a sidecar, which has one connection.
+    room: Option<(Room, Charge)>,
+}
+
+impl Window {
+    fn new(room: Option<&Room>) -> Self {
+        Self { bytes: NARROW, room: room.map(|room| (room.clone(), room.granted.charge(0))) }
+    }
+
+    fn widen(&mut self, wanted: usize) {
+        let more = wanted.min(WIDEST).saturating_sub(self.bytes);
+        self.bytes += self.room.as_mut().map_or(more, |(room, own)| room.grant(own, more));
+    }
+
+    fn holds_scarce_room(&self) -> bool {
+        self.room.as_ref().is_some_and(|(room, own)| own.bytes() > 0 && room.granted.used() > room.total() / 2)
+    }
+}
+
 pub struct Windows {
     connection: Connection,
     state: Mutex<State>,
 }
 
 struct State {
-    /// `None` at a sidecar, which has one connection.
-    pool: Option<(WindowPool, Charge)>,
-    /// The widest that each window may be.
-    send: usize,
-    receive: usize,
+    send: Window,
+    receive: Window,
+    send_in_force: usize,
     /// Since when so many bytes have been read.
     read: (Instant, usize),
     last_needed: Instant,
 }
 
-impl State {
-    fn widened(&mut self, window: usize, wanted: usize) -> usize {
-        let more = wanted.min(WIDEST).saturating_sub(window);
-        window + self.pool.as_mut().map_or(more, |(pool, own)| pool.grant(own, more))
-    }
-}
-
 impl Windows {
     pub fn new(connection: Connection, pool: Option<&WindowPool>) -> Self {
         let now = Instant::now();
-        let pool = pool.map(|pool| (pool.clone(), pool.granted.charge(0)));
-        let state = State { pool, send: NARROW, receive: NARROW, read: (now, 0), last_needed: now };
+        let state = State {
+            send: Window::new(pool.map(|pool| &pool.send)),
+            receive: Window::new(pool.map(|pool| &pool.receive)),
+            send_in_force: NARROW,
+            read: (now, 0),
+            last_needed: now,
+        };
         Self { connection, state: Mutex::new(state) }
     }
 
-    /// For a writer that is blocked. The send window stays just over what may be in flight: bulk that waited beyond
-    /// that would use up the peer's credit, which small frames need too.
+    /// For a writer that is blocked. What follows a lost packet is kept until that has been sent again, so the send
+    /// window is several times what may be in flight. Any more would only use up the peer's credit.
     pub fn follow_congestion(&self) {
-        let in_flight = usize::try_from(self.connection.stats().path.cwnd).unwrap_or(WIDEST).min(WIDEST);
-        let wanted = in_flight + in_flight / 4 + SMALL;
+        let wanted = usize::try_from(self.connection.stats().path.cwnd).unwrap_or(WIDEST).saturating_mul(3);
         let mut state = lock(&self.state);
-        let granted = state.send;
-        state.send = state.widened(granted, wanted);
+        state.send.widen(wanted);
         state.last_needed = Instant::now();
-        self.connection.set_send_window(wanted.min(state.send) as u64);
+        state.send_in_force = wanted.clamp(NARROW, state.send.bytes);
+        self.connection.set_send_window(state.send_in_force as u64);
+    }
+
+    /// Runs a write of a small frame, which may go on while bulk has filled the send window.
+    pub fn with_reserve<T>(&self, write: impl FnOnce() -> T) -> T {
+        let state = lock(&self.state);
+        self.connection.set_send_window((state.send.bytes + RESERVE) as u64);
+        let written = write();
+        self.connection.set_send_window(state.send_in_force as u64);
+        written
     }
 
     /// Doubles the receive window whenever half of it has arrived within four round trips. A lost packet keeps a
@@ -96,14 +131,14 @@ impl Windows {
     pub fn note_read(&self, bytes: usize) {
         let mut state = lock(&self.state);
         state.read.1 += bytes;
-        if state.read.1 < state.receive / 2 {
+        if state.read.1 < state.receive.bytes / 2 {
             return;
         }
         let now = Instant::now();
         if now - state.read.0 < 4 * (self.connection.rtt() + SCHEDULING) {
-            let window = state.receive;
-            state.receive = state.widened(window, 2 * window);
-            self.connection.set_receive_window(VarInt::from_u32(state.receive as u32));
+            let doubled = 2 * state.receive.bytes;
+            state.receive.widen(doubled);
+            self.connection.set_receive_window(VarInt::from_u32(state.receive.bytes as u32));
         }
         state.read = (now, 0);
         state.last_needed = now;
@@ -114,8 +149,8 @@ impl Windows {
         loop {
             sleep(UNUSED_TIME).await;
             let state = lock(&self.state);
-            let Some((pool, own)) = &state.pool else { continue };
-            if own.bytes() > 0 && pool.granted.used() > pool.total() / 2 && state.last_needed.elapsed() >= UNUSED_TIME {
+            let holds_scarce_room = state.send.holds_scarce_room() || state.receive.holds_scarce_room();
+            if holds_scarce_room && state.last_needed.elapsed() >= UNUSED_TIME {
                 return;
             }
         }
@@ -129,11 +164,18 @@ mod tests {
     #[test]
     fn greedy_connections_stay_within_the_pool_and_leave_some_for_the_next() {
         let pool = WindowPool::new(&Budget::new(64 << 20));
-        let mut charges: Vec<_> = (0..100).map(|_| pool.granted.charge(0)).collect();
-        let grants: Vec<_> = charges.iter_mut().map(|own| pool.grant(own, WIDEST) + pool.grant(own, WIDEST)).collect();
-        assert_eq!(grants[..3], [8 << 20, 4 << 20, 2 << 20]);
-        assert!(pool.granted.used() <= 16 << 20);
-        charges.remove(0);
-        assert!(pool.grant(&mut pool.granted.charge(0), WIDEST) >= 4 << 20);
+        let greedy = |room| {
+            let mut window = Window::new(Some(room));
+            window.widen(WIDEST);
+            window.widen(WIDEST);
+            window
+        };
+        let mut windows: Vec<_> = (0..100).map(|_| greedy(&pool.receive)).collect();
+        let grants: Vec<_> = windows.iter().map(|window| window.bytes - NARROW).collect();
+        assert_eq!(grants[..3], [4 << 20, 2 << 20, 1 << 20]);
+        assert!(pool.receive.granted.used() <= 8 << 20);
+        assert_eq!(greedy(&pool.send).bytes - NARROW, 4 << 20);
+        windows.remove(0);
+        assert!(greedy(&pool.receive).bytes >= 2 << 20);
     }
 }
