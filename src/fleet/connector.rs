@@ -81,6 +81,6 @@ impl Dialler for Connector {
 
 async fn dial(client: &Client, ways: &Ways, choice: &Choice) -> Result<Dialled, DialError> {
     let credentials = client.credentials().await?;
-    let reached = carrier::reach(ways, choice, client.tls().boxed()).await.map_err(|unreached| unreached.reason)?;
+    let reached = carrier::reach(ways, choice, client.tls().boxed()).await?;
     Ok(Dialled { reached, credentials, topic: None })
 }

@@ -6,6 +6,7 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::upward::Successor;
 use crate::fleet::Admission;
@@ -27,6 +28,8 @@ pub struct Client {
     pub admission: Option<Admission>,
     /// The connection that the session moves to when the client ends its stream.
     pub successor: Mutex<Option<Box<Successor>>>,
+    /// Keeps the one that it last moved from, while the client reads the rest of that.
+    pub former: Mutex<Option<AbortOnDropHandle<()>>>,
     /// Where the session began.
     pub address: Option<SocketAddr>,
     pub since: Option<SystemTime>,

@@ -3,9 +3,8 @@
 //! The client calls `Move`, and gets an ack. It then ends its old stream. We read that to its end, end ours too, and go
 //! on with the new call in both directions. Until the client has ended its stream, it can still think better of it.
 
-use std::time::Duration;
-
 use futures_util::{StreamExt, stream};
+use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
 
 use super::client::Client;
@@ -17,9 +16,6 @@ use crate::link::Frames;
 use crate::wire::baton::{Baton, turn};
 use crate::wire::server::Messages;
 use crate::wire::{Direction, Frame};
-
-/// How long a client may take to read what is left on the old connection.
-const LAST_READ: Duration = Duration::from_secs(10);
 
 impl Gateway {
     /// It takes the same credential as a new session would, and the secret of the running one.
@@ -52,12 +48,7 @@ impl Gateway {
         let old_call = std::mem::replace(upward, next.upward.into_session()).call();
         std::mem::replace(baton, next.baton).pass_to(next.hand);
         lock(&self.router).queues.set_call(client.number, upward.call());
-        if let Some(old_call) = old_call {
-            tokio::spawn(async move {
-                tokio::time::sleep(LAST_READ).await;
-                old_call.cut();
-            });
-        }
+        *lock(&client.former) = old_call.map(|call| AbortOnDropHandle::new(tokio::spawn(call.linger())));
         if let (Some(admission), Some(settings)) = (&client.admission, self.settings()) {
             admission.follow(&next.admission);
             self.expel_if_unwelcome(client, &settings);

@@ -112,6 +112,7 @@ impl Gateway {
             paced: init.abilities.is_some_and(|abilities| abilities.paced),
             stamps: stamps::direct(&topic),
             successor: Mutex::default(),
+            former: Mutex::default(),
             address,
             since: Some(SystemTime::now()),
             questions: Arc::default(),

@@ -10,6 +10,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Code;
 
+use super::carrier::Way;
 use super::connection::{Connection, History, explain, frames_of, introduce, topic_of};
 use super::core::Link;
 use super::dialler::{DialError, Dialled, Dialler, Frames, Outlook, Route, Settings};
@@ -192,11 +193,10 @@ impl Supervisor {
                 let way = &dialled.reached.way;
                 let is_contested = way.has_rivals && history.itinerary.choice.disfavour(way.target).is_none();
                 let limit = if is_contested { CONTESTED_ACK_TIME } else { ACK_TIME };
-                let address = way.address.to_string();
+                let named = naming(way);
                 history.itinerary.connected(way.target);
                 let started = timeout(limit, self.start(dialled, &**dialler, settings, outbox, history)).await;
                 let mute = |_| DialError::from(format!("the gateway did not answer within {} s", limit.as_secs()));
-                let named = |error: DialError| error.outlook.because(format!("{address}: {error}"));
                 started.map_err(mute).flatten().map_err(named)?
             }
         };
@@ -296,6 +296,19 @@ impl Supervisor {
         tracing::info!(identity = topic, gateway, carrier, "{event}");
         let server_version = history.server_version.clone();
         self.observer.set_link(LinkState::Up { topic, gateway, server_version, carrier, passed_over });
+    }
+}
+
+/// Adds to a failure where it happened, and why no other way was taken.
+fn naming(way: &Way) -> impl FnOnce(DialError) -> DialError + use<> {
+    let address = way.address.to_string();
+    let others = way.passed_over.clone().filter(|_| way.is_rival_down);
+    move |DialError { reason, outlook }| match others {
+        None => outlook.because(format!("{address}: {reason}")),
+        Some(others) => {
+            let outlook = if outlook == Outlook::Refused { Outlook::Lasting } else { outlook };
+            outlook.because(format!("{others}; {address}: {reason}"))
+        }
     }
 }
 

@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 use tonic::Status;
 
-use super::carrier::{Choice, Reached};
+use super::carrier::{Choice, Reached, Unreached};
 use crate::config::Service;
 use crate::policy::Ways;
 use crate::wire::Frame;
@@ -90,5 +90,12 @@ impl Outlook {
 impl From<String> for DialError {
     fn from(reason: String) -> Self {
         Outlook::Passing.because(reason)
+    }
+}
+
+impl From<Unreached> for DialError {
+    fn from(unreached: Unreached) -> Self {
+        let outlook = if unreached.is_wrong_login { Outlook::Lasting } else { Outlook::Passing };
+        outlook.because(unreached.reason)
     }
 }

@@ -34,6 +34,7 @@ impl Itinerary {
             self.moved_up_at = Some(now);
         }
         self.taken = Some((target, Some(now)));
+        self.choice.forgive(target);
     }
 
     /// For a session that we end ourselves, in order to start the next at a better gateway.
@@ -49,8 +50,6 @@ impl Itinerary {
         let was_short_before = std::mem::replace(&mut self.cut_short, is_short.then_some(target)) == Some(target);
         if since.is_none() || fell_silent || (is_short && was_short_before) {
             self.choice.shun(target);
-        } else {
-            self.choice.forgive(target);
         }
         if let Some(moved_at) = self.moved_up_at.take() {
             self.relapses = if now < moved_at + ON_TRIAL { self.relapses.saturating_add(1) } else { 0 };

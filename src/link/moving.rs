@@ -9,23 +9,22 @@ use std::time::Duration;
 use futures_util::{StreamExt, future};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
-use tonic::{Code, Status};
+use tonic::Status;
 
-use super::carrier::{Choice, Reached};
+use super::carrier::{Choice, Reached, is_unknown_there};
 use super::connection::{Connection, History, introduce};
 use super::core::Link;
 use super::dialler::{Dialled, Route, Settings};
 use super::outbox::Outbox;
-use crate::wire::baton::{Baton, Hand, turn};
+use crate::wire::baton::{Baton, Hand, LONGEST_PASSING, turn};
 use crate::wire::{Frame, Kind, grpc};
 
 /// How long the last frames of a stream may take to leave.
 pub const FLUSH_TIME: Duration = Duration::from_millis(500);
 /// Aether cuts a connection 5 s after its GOAWAY.
 const HAND_OVER_TIME: Duration = Duration::from_millis(4900);
-/// How long the gateway may take to agree to a move, and then to end the old stream.
+/// How long the gateway may take to agree to a move.
 const AGREEMENT_TIME: Duration = Duration::from_secs(3);
-const SWITCH_TIME: Duration = Duration::from_secs(30);
 /// A session that cannot be moved is left only after it has been idle for this long.
 const IDLE_TIME: Duration = Duration::from_secs(1);
 
@@ -84,7 +83,7 @@ impl Mover<'_> {
             Next::Agreed(Agreed { connection, hand }) => {
                 *departure = Departure::Moving(Box::new(connection));
                 baton.pass_to(hand);
-                sleep(SWITCH_TIME).await;
+                sleep(LONGEST_PASSING).await;
             }
             Next::Anew { spare, deadline } => {
                 if spare.as_ref().is_some_and(|spare| spare.reached.way.target.rank < reached.way.target.rank) {
@@ -138,6 +137,12 @@ impl Mover<'_> {
                     Err(declined) => dialled = declined.dialled,
                 }
             }
+            // It has given no session before, so a good one is not ended for it on trust.
+            if choice.disfavour(dialled.reached.way.target).is_some()
+                && timeout(AGREEMENT_TIME, dialled.reached.is_a_gateway()).await != Ok(true)
+            {
+                continue;
+            }
             if self.link.stays_idle_for(IDLE_TIME).await {
                 tracing::info!(gateway = %dialled.reached.way.address, "a better address answers again; moving to it");
                 let deadline = Instant::now() + HAND_OVER_TIME;
@@ -168,9 +173,7 @@ impl Mover<'_> {
             Ok(frames) => Ok(Agreed { connection: Connection::over(dialled, frames, baton, self.settings), hand }),
             Err(status) => {
                 tracing::debug!(reason = status.message(), "the session cannot be moved");
-                // An ingress that does not route the method answers in HTTP, which reads as unavailable.
-                let is_elsewhere = matches!(status.code(), Code::NotFound | Code::Unimplemented | Code::Unavailable);
-                Err(Box::new(Declined { dialled, is_useless: !is_elsewhere }))
+                Err(Box::new(Declined { dialled, is_useless: !is_unknown_there(&status) }))
             }
         }
     }

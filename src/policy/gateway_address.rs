@@ -43,16 +43,18 @@ impl FromStr for GatewayAddress {
 
     fn from_str(text: &str) -> Parsed<Self> {
         let (scheme, rest) = split_scheme(text);
+        let is_list = rest.split_once(',').is_some_and(|(_, after)| {
+            after.contains("://") || (matches!(&*scheme, "" | "quic") && !rest.starts_with("unix:"))
+        });
         match scheme.as_str() {
+            _ if is_list => Err("write several addresses as a list, as in [first:443, second:443]"),
             "ws" | "wss" if text.contains(char::is_whitespace) => Err("white space in it must be percent-encoded"),
             "ws" | "wss" => Ok(Self::WebSocket { url: Box::new(HttpUrl::parse_ws(text)?), written: text.to_owned() }),
             "quic" => match rest.strip_suffix('/').unwrap_or(rest) {
-                rest if rest.contains('/') => Err("write quic://host:port, without a path"),
+                rest if rest.contains(['/', '@']) => Err("write quic://host:port, without a path or a user"),
                 rest => remote(&with_local_host(rest), Some(443)).map(Self::Quic),
             },
-            "" if rest.contains(',') && !rest.starts_with("unix:") => {
-                Err("write several addresses as a list, as in [first:443, second:443]")
-            }
+            "https" => Err("write host:port for gRPC, or wss://host/path for an ingress that passes WebSockets"),
             "" | "dns" | "passthrough" | "unix" => Endpoint::parse_grpc(text).map(Self::Grpc),
             _ => Err("write host:port for gRPC, or start with quic://, wss://, ws://, dns:/// or unix://; \
                       gateway.insecure chooses plaintext"),
@@ -134,7 +136,9 @@ mod tests {
             ("https://gw", "wss://"),
             ("quic://gw/link", "without a path"),
             ("quic://gw:0", "port 0"),
+            ("quic://ann:pw@gw", "or a user"),
             ("a:1,b:2", "as a list"),
+            ("wss://a/x,wss://b/y", "as a list"),
             ("ws://gw/a b", "percent-encoded"),
             ("wss://", "needs a host"),
         ] {

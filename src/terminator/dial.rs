@@ -79,7 +79,7 @@ pub async fn tcp(
     let dialled = proxy.address.dial().await;
     let (socket, reset) = wrap(dialled.map_err(|error| failed(&format!("the proxy {}", proxy.address), &error))?);
     let tunnel = Box::pin(carrier::proxy::tunnel(Box::new(socket), proxy, address)).await;
-    Ok((tunnel.map_err(|cause| Failure::dial(address, DialFault::Other, cause))?, reset))
+    Ok((tunnel.map_err(|cause| Failure::dial(address, DialFault::Other, cause.to_string()))?, reset))
 }
 
 pub fn failed(place: &impl Display, error: &io::Error) -> Failure {

@@ -1,10 +1,15 @@
 //! Passes a stream of frames from one connection to the next, with none lost, repeated or out of order.
 
 use std::task::{Poll, ready};
+use std::time::Duration;
 
 use futures_util::stream::{self, BoxStream};
 use futures_util::{FutureExt, StreamExt};
 use tokio::sync::oneshot;
+
+/// How long the old connection may take to deliver what it holds, which on a slow path is megabytes. One that has died
+/// is noticed much sooner, by its pings.
+pub const LONGEST_PASSING: Duration = Duration::from_secs(15 * 60);
 
 /// Gives a connection its stream. If it is dropped instead, that connection gets nothing.
 pub struct Hand<T>(oneshot::Sender<BoxStream<'static, T>>);

@@ -4,7 +4,7 @@ use super::values::{address, each, given, required};
 use crate::config::environment::Env;
 use crate::config::problem::At;
 use crate::config::raw::Addresses;
-use crate::policy::{Exemptions, GatewayAddress, MOST_GATEWAY_ADDRESSES, Proxy, ProxyChoice, redact_url};
+use crate::policy::{Exemptions, GatewayAddress, MOST_GATEWAY_ADDRESSES, Proxy, ProxyChoice};
 
 pub fn addresses(raw: &Addresses, at: &At) -> Vec<GatewayAddress> {
     let parse = |text: &str, at: &At| address(at, text, str::parse);
@@ -23,7 +23,8 @@ pub fn proxy(text: &str, at: &At) -> Option<Proxy> {
     match given(text)? {
         text if text.eq_ignore_ascii_case("none") => None,
         "true" | "false" => at.accept(Err("write the proxy's URL, such as http://proxy:3128, or none")),
-        text => address(at, text, str::parse),
+        // It is not quoted, since a password can be anywhere in a text that does not parse.
+        text => at.accept(text.parse().map_err(|cause| format!("this is not a valid proxy: {cause}"))),
     }
 }
 
@@ -39,7 +40,7 @@ pub fn proxy_choice(text: &str, env: Env, at: &At) -> ProxyChoice {
         }
         // Version 0.1.0 did not read the variable, so it must not stop a file that worked.
         Err(cause) => {
-            at.warn(format_args!("{variable}={:?} is ignored, since it is not valid: {cause}", redact_url(&value)));
+            at.warn(format_args!("{variable} is ignored, since it is not a valid proxy: {cause}"));
             ProxyChoice::Direct
         }
     }

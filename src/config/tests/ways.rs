@@ -26,7 +26,8 @@ fn a_bad_address_or_proxy_is_named_without_its_password() {
         ("address: ['gw:1', 'http://ann:hunter2@gw']", "gateway.address[1]: \"http://***@gw\" is not valid"),
         ("address: 'quic://gw', insecure: true", "quic://gw:443 always has TLS"),
         ("address: 'quic://gw', proxy: 'proxy:1'", "cannot pass an HTTP proxy"),
-        ("address: gw, proxy: 'socks5://ann:hunter2@proxy'", "gateway.proxy: \"socks5://***@proxy\" is not valid"),
+        ("address: gw, proxy: 'socks5://ann:hunter2@proxy'", "gateway.proxy: this is not a valid proxy"),
+        ("address: gw, proxy: 'proxy:3128:ann:hunter2'", "not a valid proxy"),
         ("address: gw, proxy: 'http://ann:hunter2/x@proxy'", "write / as %2F"),
         ("address: gw, proxy: false", "or none"),
     ] {

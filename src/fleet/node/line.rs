@@ -13,7 +13,7 @@ use crate::fleet::report::Report;
 use crate::fleet::time::UnixMs;
 use crate::fleet::token::{Flaw, Token};
 use crate::identity::GatewayTls;
-use crate::link::carrier::{self, Choice, Reached, Way};
+use crate::link::carrier::{self, Choice, Reached, Target, Way};
 use crate::link::{DialError, Outlook};
 use crate::policy::{Ways, list_of};
 use crate::wire::channel::Channel;
@@ -21,6 +21,7 @@ use crate::wire::channel::Channel;
 const CALL_TIMEOUT: Duration = Duration::from_secs(7);
 /// Version 0.1.0 of the gateway says these as UNAUTHENTICATED, though none is a revocation or a flaw of the token.
 const NOT_FINAL: [&str; 3] = ["without being renewed", "has no record of", "too many failed enrollments"];
+const IF_INGRESS: &str = "if an ingress or a proxy ends TLS on the way, use a wss:// address";
 
 pub struct Line {
     pub channel: Channel,
@@ -33,7 +34,7 @@ impl Line {
     pub async fn open(ways: &Ways, choice: &Choice, credentials: &Credentials) -> Result<(Self, Way), DialError> {
         let tls = GatewayTls::pinned(&credentials.ca_key, Some(&credentials.own));
         Self::connect(ways, choice, tls, |addresses| {
-            let advice = format!("if that has lost its state folder, {NEW_TOKEN}");
+            let advice = format!("{IF_INGRESS}; if the gateway has lost its state folder, {NEW_TOKEN}");
             format!("{addresses} is not the gateway that enrolled this node; {advice}").into()
         })
         .await
@@ -46,7 +47,7 @@ impl Line {
         key: &KeyPair,
         specifier: String,
     ) -> Result<Credentials, DialError> {
-        let foreign = |addresses| Outlook::Final.because(format!("at {addresses}, {}", Flaw::Foreign));
+        let foreign = |addresses| Outlook::Final.because(format!("at {addresses}, {}; {IF_INGRESS}", Flaw::Foreign));
         let (mut line, _) =
             Self::connect(ways, &Choice::default(), GatewayTls::pinned(&token.ca_key, None), foreign).await?;
         let request =
@@ -56,20 +57,36 @@ impl Line {
     }
 
     /// `foreign` words the failure if every address has a server of another CA.
+    ///
+    /// A way that wins the race and then fails the first call is put last, until each has had its turn.
     async fn connect(
         ways: &Ways,
         choice: &Choice,
         tls: GatewayTls,
         foreign: impl FnOnce(String) -> DialError,
     ) -> Result<(Self, Way), DialError> {
-        let reached = carrier::reach(ways, choice, future::ok(Some(tls)).boxed()).await;
-        let Reached { channel, way } = reached.map_err(|unreached| match unreached.is_of_another_ca {
-            true => foreign(list_of(&ways.addresses)),
-            false => unreached.reason.into(),
-        })?;
-        let mut line = Self { channel, must_renew: false };
-        line.hello().await?;
-        Ok((line, way))
+        let mut choice = choice.clone();
+        let mut failed: Vec<(Target, DialError)> = Vec::new();
+        loop {
+            let Reached { channel, way } =
+                match carrier::reach(ways, &choice, future::ok(Some(tls.clone())).boxed()).await {
+                    Ok(reached) if failed.iter().any(|(target, _)| *target == reached.way.target) => {
+                        return Err(failed.remove(0).1);
+                    }
+                    Ok(reached) => reached,
+                    Err(_) if !failed.is_empty() => return Err(failed.remove(0).1),
+                    Err(unreached) if unreached.is_of_another_ca => return Err(foreign(list_of(&ways.addresses))),
+                    Err(unreached) => return Err(unreached.into()),
+                };
+            let mut line = Self { channel, must_renew: false };
+            let Err(error) = line.hello().await else { return Ok((line, way)) };
+            let error = error.outlook.because(format!("{}: {error}", way.address));
+            if error.outlook == Outlook::Final || !way.has_rivals {
+                return Err(error);
+            }
+            choice.shun(way.target);
+            failed.push((way.target, error));
+        }
     }
 
     async fn hello(&mut self) -> Result<(), DialError> {
@@ -112,7 +129,7 @@ fn judge(status: &Status) -> DialError {
         Code::Unauthenticated | Code::PermissionDenied | Code::FailedPrecondition | Code::ResourceExhausted => {
             Outlook::Lasting.because(said)
         }
-        _ => format!("the gateway's enrollment service failed: {said}").into(),
+        _ => format!("a call to the gateway's enrollment service failed: {said}").into(),
     }
 }
 

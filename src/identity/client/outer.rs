@@ -7,7 +7,7 @@ use tokio_rustls::TlsConnector;
 
 use super::tls::GatewayTls;
 use crate::identity::roots;
-use crate::identity::verify::{Expectations, Trust, Verifier, describe_flaw, server_name};
+use crate::identity::verify::{Expectations, Trust, Verifier, describe_flaw, describe_names, server_name};
 use crate::net::Socket;
 
 /// The server must have a certificate for `host` from the system's roots or the gateway's CA, or be the gateway.
@@ -36,11 +36,13 @@ pub async fn secure_outer(socket: Socket, host: &str, gateway: Option<&GatewayTl
 
 /// The keys under `gateway.tls` are no remedy here.
 fn describe(flaw: &CertificateError) -> String {
+    if let CertificateError::NotValidForNameContext { expected, presented } = flaw {
+        return describe_names(expected, presented);
+    }
     match describe_flaw(flaw, "") {
         words if words.contains(".ca_file") => {
             "no trusted CA signed it; add its CA to the system's roots, or name it in SSL_CERT_FILE".to_owned()
         }
-        words if words.contains(".server_name") => flaw.to_string(),
         words => words,
     }
 }

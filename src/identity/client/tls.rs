@@ -31,6 +31,7 @@ const REFUSALS: [Alert; 10] = [
 ];
 
 /// Whom to expect at a gateway, and what to show it.
+#[derive(Clone)]
 pub struct GatewayTls {
     pub expectations: Expectations,
     /// `None` is the host that is dialled.
@@ -74,7 +75,11 @@ impl GatewayTls {
 
     /// Words for a handshake that failed.
     pub fn describe(&self, error: &io::Error) -> String {
-        describe_handshake(error, self.own.as_ref().map(|own| &own.leaf))
+        let if_plaintext = match self.expectations.trust {
+            Trust::PinnedCa(_) => "a gateway that enrolls always has TLS, so check the port",
+            _ => "if it serves plaintext, set `insecure: true` under `gateway`",
+        };
+        describe_handshake(error, self.own.as_ref().map(|own| &own.leaf), if_plaintext)
     }
 
     /// Words for a call that failed with `message`, if that was because of our certificate.
@@ -94,17 +99,19 @@ pub fn is_of_another_ca(error: &io::Error) -> bool {
 }
 
 /// Says whose certificate was at fault, and why. `own` is the one that we had to offer.
-fn describe_handshake(error: &io::Error, own: Option<&Facts>) -> String {
-    const PLAINTEXT: &str = "if it serves plaintext, set `insecure: true` under `gateway`";
+fn describe_handshake(error: &io::Error, own: Option<&Facts>, if_plaintext: &str) -> String {
     let Some(cause) = cause(error) else {
-        return format!("the gateway hung up during the TLS handshake ({error}); {PLAINTEXT}");
+        return format!("the gateway hung up during the TLS handshake ({error}); {if_plaintext}");
     };
     match cause {
         Error::InvalidCertificate(flaw) => {
             format!("the gateway's certificate is not trusted: {}", describe_flaw(flaw, "gateway.tls"))
         }
         Error::AlertReceived(alert) if REFUSALS.contains(alert) => describe_alert(*alert, own),
-        Error::InvalidMessage(_) => format!("the gateway does not answer in TLS; {PLAINTEXT}"),
+        Error::AlertReceived(Alert::NoApplicationProtocol) => {
+            "it does not speak HTTP/2; for an ingress that passes WebSockets, write wss://host/path".to_owned()
+        }
+        Error::InvalidMessage(_) => format!("the gateway does not answer in TLS; {if_plaintext}"),
         other => format!("the TLS handshake with the gateway failed: {other}"),
     }
 }

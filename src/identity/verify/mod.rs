@@ -206,14 +206,24 @@ pub fn describe_flaw(flaw: &CertificateError, section: &str) -> String {
         | CertificateError::UnsupportedSignatureAlgorithmForPublicKeyContext { .. } => {
             format!("no trusted CA signed it; name its CA in {section}.ca_file")
         }
-        CertificateError::NotValidForNameContext { .. } => {
-            format!("{flaw}; dial one of its names, or set {section}.server_name")
+        CertificateError::NotValidForNameContext { expected, presented } => {
+            format!("{}; dial one of its names, or set {section}.server_name", describe_names(expected, presented))
         }
         _ if flaw.to_string().contains("CaUsedAsEndEntity") => {
             format!("it is a CA's certificate; if it is self-signed, name it in {section}.ca_file")
         }
         _ => unexpected(flaw).map_or_else(|| in_words(flaw), Unexpected::to_string),
     }
+}
+
+/// rustls gives the names of a certificate as `DnsName("…")` and `IpAddress(…)`.
+pub fn describe_names(expected: &ServerName<'_>, presented: &[String]) -> String {
+    fn bare(name: &str) -> &str {
+        name.split_once('(').map_or(name, |(_, rest)| rest.trim_matches(['"', ')']))
+    }
+    let names: Vec<_> = presented.iter().map(|name| bare(name)).collect();
+    let names = if names.is_empty() { "no name".to_owned() } else { names.join(", ") };
+    format!("it is not valid for name {:?}, only for {names}", expected.to_str())
 }
 
 /// Accepts a server that meets any of its expectations, each for a name of its own or else the one that was dialled.

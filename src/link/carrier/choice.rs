@@ -19,6 +19,8 @@ pub struct Choice {
     better_than: Option<usize>,
     /// They took a connection, and then carried no session. The one that failed last is tried last.
     shunned: Vec<Target>,
+    /// The same for whole addresses. One is forgiven as soon as any of its ways has worked.
+    shunned_ranks: Vec<usize>,
 }
 
 impl Choice {
@@ -32,10 +34,12 @@ impl Choice {
             self.shunned.remove(0);
         }
         self.shunned.push(target);
+        self.shunned_ranks.push(target.rank);
     }
 
     pub fn forgive(&mut self, target: Target) {
         self.shunned.retain(|shunned| *shunned != target);
+        self.shunned_ranks.retain(|rank| *rank != target.rank);
     }
 
     /// Whatever has the lower key is tried first.
@@ -45,7 +49,7 @@ impl Choice {
 
     pub(super) fn ranks(&self, addresses: usize) -> Vec<usize> {
         let mut ranks: Vec<_> = (0..addresses.min(self.better_than.unwrap_or(addresses))).collect();
-        ranks.sort_by_key(|rank| self.shunned.iter().rposition(|shunned| shunned.rank == *rank));
+        ranks.sort_by_key(|rank| self.shunned_ranks.iter().position(|shunned| shunned == rank));
         ranks
     }
 }
@@ -65,5 +69,14 @@ mod tests {
         assert_eq!(choice.better_than(2).ranks(3), [1, 0]);
         choice.forgive(target(0));
         assert_eq!(choice.ranks(3), [0, 1, 2]);
+    }
+
+    #[test]
+    fn one_bad_host_does_not_keep_its_name_behind_a_lesser_address() {
+        let [bad, good] = [1, 2].map(|host| Target { rank: 0, ip: Some([127, 0, 0, host].into()) });
+        let mut choice = Choice::default();
+        choice.shun(bad);
+        choice.forgive(good);
+        assert_eq!((choice.ranks(2), choice.disfavour(bad)), (vec![0, 1], Some(0)));
     }
 }

@@ -8,8 +8,10 @@ pub mod quic;
 mod race;
 mod reach;
 mod reached;
+mod unreached;
 pub mod websocket;
 
 pub use self::choice::{Choice, Target};
 pub use self::reach::reach;
-pub use self::reached::{Reached, Way};
+pub use self::reached::{Reached, Way, is_unknown_there};
+pub use self::unreached::Unreached;

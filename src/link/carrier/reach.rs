@@ -6,13 +6,14 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
+use futures_util::{FutureExt, TryFutureExt};
 use tokio::time::timeout;
 
 use super::choice::{Choice, Target};
 use super::race::{Race, race};
 use super::reached::{Reached, Way};
+use super::unreached::Unreached;
 use super::{proxy, quic, websocket};
 use crate::identity::{GatewayTls, is_of_another_ca, secure_outer};
 use crate::net::{self, HostPort, Socket};
@@ -27,45 +28,19 @@ const PROXY_STAGGER: Duration = Duration::from_secs(3);
 const TIME_LIMIT: Duration = Duration::from_secs(10);
 const MOST_IPS: usize = 16;
 
-/// Why no way led to the gateway.
-pub struct Unreached {
-    pub reason: String,
-    /// Each one led to a server whose certificate is not of the pinned CA.
-    pub is_of_another_ca: bool,
-    /// No server answered, which may change at any moment.
-    is_unanswered: bool,
-}
-
-impl Unreached {
-    fn unanswered(reason: String) -> Self {
-        Self { reason, is_of_another_ca: false, is_unanswered: true }
-    }
-
-    fn refused(address: &GatewayAddress, cause: impl Display) -> Self {
-        Self { reason: format!("{address}: {cause}"), is_of_another_ca: false, is_unanswered: false }
-    }
-
-    fn cannot_connect(address: &GatewayAddress, cause: impl Display) -> Self {
-        Self::unanswered(format!("cannot connect to {address}: {cause}"))
-    }
-
-    fn all(failures: Vec<Self>) -> Self {
-        Self {
-            is_of_another_ca: !failures.is_empty() && failures.iter().all(|failure| failure.is_of_another_ca),
-            is_unanswered: failures.iter().all(|failure| failure.is_unanswered),
-            reason: failures.into_iter().map(|failure| failure.reason).collect::<Vec<_>>().join("; "),
-        }
-    }
-}
-
 type Outcome = Result<Reached, Unreached>;
 
 /// `tls` is `None` for plaintext. It is awaited once, when a connection first needs it.
 pub async fn reach(ways: &Ways, choice: &Choice, tls: BoxFuture<'_, Result<Option<GatewayTls>, String>>) -> Outcome {
     let search = Search { ways, choice, tls: tls.map(|tls| tls.map(|tls| tls.map(Arc::new))).boxed().shared() };
     let ranks = choice.ranks(ways.addresses.len());
-    let mut reached =
-        settle(race(&ranks, ADDRESS_STAGGER, |rank| search.address(rank), |why| why.is_unanswered).await)?;
+    let run = |rank| search.address(rank).map_err(move |why| (rank, why)).boxed();
+    let Race { mut winner, mut failures } = race(&ranks, ADDRESS_STAGGER, run, |(_, why)| why.is_unanswered).await;
+    if let Some(Reached { way, .. }) = &mut winner {
+        way.is_rival_down |= !failures.is_empty();
+        failures.retain(|(rank, _)| *rank < way.target.rank);
+    }
+    let mut reached = settle(Race { winner, failures: failures.into_iter().map(|(_, why)| why).collect() })?;
     if reached.way.target.rank > 0 {
         reached.way.passed_over.get_or_insert_with(|| overtaken(&ways.addresses[0]));
     }
@@ -78,6 +53,7 @@ fn overtaken(way: impl Display) -> String {
 
 fn settle(Race { winner, failures }: Race<Reached, Unreached>) -> Outcome {
     let Some(mut reached) = winner else { return Err(Unreached::all(failures)) };
+    reached.way.is_rival_down |= !failures.is_empty();
     let reasons: Vec<_> = failures.into_iter().map(|failure| failure.reason).chain(reached.way.passed_over).collect();
     reached.way.passed_over = (!reasons.is_empty()).then(|| reasons.join("; "));
     Ok(reached)
@@ -138,8 +114,7 @@ impl Search<'_> {
         let has_rivals = has_rivals || ips.len() > 1;
         let run = |ip| self.attempt(rank, Hop::Ip(ip), has_rivals);
         let Race { winner, failures } = race(&ips, IP_STAGGER, run, |_| false).await;
-        // The one that came furthest says the most.
-        let furthest = failures.into_iter().min_by_key(|failure| failure.is_unanswered);
+        let furthest = Unreached::furthest(failures);
         winner.ok_or_else(|| furthest.unwrap_or_else(|| Unreached::cannot_connect(address, "the name has no address")))
     }
 
@@ -149,11 +124,21 @@ impl Search<'_> {
             let (socket, quic) = self.connect(address, hop).await?;
             let mut channel = self.start_http2(address, socket).await?;
             // A proxy or an ingress also answers for a gateway that hangs. Without a rival, the session will tell.
-            if has_rivals && quic.is_none() {
+            if has_rivals {
                 channel.probe().await.map_err(|status| self.unanswered_probe(address, status.message()))?;
             }
             let target = Target { rank, ip: if let Hop::Ip(ip) = hop { Some(ip.ip()) } else { None } };
-            Ok(Reached { channel, way: Way { address: address.clone(), target, has_rivals, passed_over: None, quic } })
+            Ok(Reached {
+                channel,
+                way: Way {
+                    address: address.clone(),
+                    target,
+                    has_rivals,
+                    passed_over: None,
+                    is_rival_down: false,
+                    quic,
+                },
+            })
         };
         let silent = move |_| {
             let through =
@@ -226,7 +211,7 @@ async fn first_hop(address: &GatewayAddress, hop: Hop<'_>) -> Result<Socket, Unr
         (Hop::Proxy(proxy, target), _) => {
             let away = |error| Unreached::cannot_connect(address, format!("the proxy {}: {error}", proxy.address));
             let socket = Box::new(proxy.address.dial().await.map_err(away)?);
-            proxy::tunnel(socket, proxy, target).await.map_err(|cause| Unreached::refused(address, cause))
+            proxy::tunnel(socket, proxy, target).await.map_err(|refusal| Unreached::by_proxy(address, &refusal))
         }
         (Hop::Unix, GatewayAddress::Grpc(endpoint)) => Ok(net::dial(endpoint).await.map_err(cannot_connect)?.0),
         (Hop::Unix, _) => Err(Unreached::refused(address, "only gRPC can use a unix socket")),

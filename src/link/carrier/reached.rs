@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, future};
-use tonic::Status;
+use tonic::{Code, Status};
 
 use super::choice::Target;
 use super::quic;
 use crate::limits::Budget;
 use crate::policy::GatewayAddress;
 use crate::wire::channel::Channel;
-use crate::wire::{Direction, Frame};
+use crate::wire::{Direction, Frame, grpc};
 
 pub struct Reached {
     pub channel: Channel,
@@ -26,7 +26,14 @@ pub struct Way {
     pub has_rivals: bool,
     /// Why better ways were not taken.
     pub passed_over: Option<String>,
+    /// One of those could not be reached at all, and may yet take what this one refuses.
+    pub is_rival_down: bool,
     pub(super) quic: Option<quic::Streams>,
+}
+
+/// An ingress that does not route a method answers in HTTP, which reads as unavailable.
+pub fn is_unknown_there(status: &Status) -> bool {
+    matches!(status.code(), Code::NotFound | Code::Unimplemented | Code::Unavailable)
 }
 
 impl Reached {
@@ -52,6 +59,12 @@ impl Reached {
             future::ready(usable.transpose())
         });
         Ok(frames.boxed())
+    }
+
+    /// Whether the server has a gateway's method at all. A call without a message starts no session.
+    pub async fn is_a_gateway(&mut self) -> bool {
+        let ending = async { self.channel.call(grpc::CONNECT, &[], stream::empty::<Vec<u8>>()).await?.message().await };
+        !ending.await.is_err_and(|status| is_unknown_there(&status))
     }
 
     /// Whether it ended because nothing came through any more.

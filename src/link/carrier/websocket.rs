@@ -56,7 +56,7 @@ pub async fn open(socket: Socket, url: &HttpUrl) -> Result<Socket, String> {
     }
     match tokio_tungstenite::client_async_with_config(request, socket, settings()).await {
         Ok((messages, _)) => Ok(Box::new(Unwrapped { messages, arrived: Bytes::new() })),
-        Err(Error::Http(response)) => Err(describe_refusal(response.status())),
+        Err(Error::Http(response)) => Err(describe_refusal(response.status(), url)),
         Err(error) => {
             let advice = if url.tls { "" } else { "if it serves TLS, write wss://; " };
             Err(format!(
@@ -67,9 +67,10 @@ pub async fn open(socket: Socket, url: &HttpUrl) -> Result<Socket, String> {
     }
 }
 
-fn describe_refusal(status: StatusCode) -> String {
+fn describe_refusal(status: StatusCode, url: &HttpUrl) -> String {
     let advice = match status.as_u16() {
         300..=399 => "redirects are not followed, so write the address that it leads to",
+        400 if !url.tls => "if that port has TLS, write wss://",
         401 | 403 => "something in between wants a login, or adds an Origin header",
         404 => "check the path against the ingress's routes",
         500.. => "the ingress cannot reach the gateway",

@@ -10,6 +10,7 @@ use std::time::Duration;
 use h2::{Ping, PingPong};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout_at};
+use tokio_util::sync::CancellationToken;
 
 use super::visit::{TIME_TO_START, Visit};
 use crate::limits::{Claim, Lobby, Portion, Slot, Slots, lock};
@@ -49,6 +50,7 @@ pub struct Line {
     visit: Visit,
     wants_ping: Notify,
     is_to_move: Notify,
+    pub(super) closed: CancellationToken,
     state: Mutex<State>,
 }
 
@@ -94,6 +96,7 @@ impl Line {
             visit: Visit::begin(lobby),
             wants_ping: Notify::new(),
             is_to_move: Notify::new(),
+            closed: CancellationToken::new(),
             state: Mutex::new(state),
         })
     }

@@ -99,6 +99,7 @@ impl Server {
     where
         F: Future<Output = Response<Body>> + Send + 'static,
     {
+        let _closed = line.closed.clone().drop_guard();
         let large = self.large_buffers.take(self.budget.total() / BUDGET_FOR_LARGE);
         let buffers = if large.is_some() { LARGE } else { SMALL };
         let socket = Intake::new(socket, line.clone(), 2 * buffers.frame as usize);

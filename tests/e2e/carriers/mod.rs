@@ -39,6 +39,7 @@ fn gateway_file(listen: &str, quic: bool, advertise: &str) -> String {
           enabled: true
           listen: {{bind: '127.0.0.1:0'}}
           target: {{topic: 'sv::api'}}
+          timeout_ms: 2m
           forwards: [{{listen: '127.0.0.1:0'}}]
         "
     )

@@ -1,14 +1,16 @@
 //! Falling back to a lesser address, and coming back.
 
+use std::fs;
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread;
 
-use tonic::Code;
+use tonic::{Code, Status};
 
-use super::paths::{TcpPath, UdpPath};
-use super::{Site, echoing, gateway_file, link};
+use super::paths::{TcpPath, UdpPath, slow_path};
+use super::{Site, echoing, gateway_file, link, node_file};
 use crate::support::chain::{GATEWAY_PORT, client_yaml, gateway_yaml, http_backend, terminator_yaml};
 use crate::support::grpc::{Peer, init, pb};
 use crate::support::{Folder, Port, Sidecar, assert_contains, closed_port, dial, http, noise, serve, wait_until};
@@ -70,6 +72,22 @@ fn a_node_leaves_quic_when_that_is_turned_off_and_no_work_notices() {
     assert_moves_unnoticed(&site, &addresses, || site.gateway.reload(&gateway_file("127.0.0.1:0", false, "")), "grpc");
 }
 
+#[test]
+fn a_slow_way_is_left_only_once_it_has_delivered_what_it_holds() {
+    let (site, better) = (Site::start(), TcpPath::closed());
+    let node = site.node(&[better.address.to_string(), slow_path(site.tcp).to_string()], echoing());
+    better.lead_to(site.tcp);
+    let mut client = dial(site.http());
+    client.set_read_timeout(None).unwrap();
+    client.write_all(b"POST / HTTP/1.0\r\nHost: localhost\r\nContent-Length: 1000000\r\n\r\n").unwrap();
+    client.write_all(&noise(1_000_000)).unwrap();
+    let mut answer = Vec::new();
+    client.read_to_end(&mut answer).unwrap();
+    assert!(answer.ends_with(&noise(1_000_000)), "{}", String::from_utf8_lossy(&answer[..answer.len().min(300)]));
+    node.wait_log("moved to a new connection");
+    assert_eq!(link(&node)["reconnects"], 0);
+}
+
 fn terminator_of(addresses: &[SocketAddr]) -> String {
     let list: String = addresses.iter().map(|address| format!("'{address}',")).collect();
     terminator_yaml(addresses[0], &http_backend(echoing(), "")).replacen(
@@ -108,19 +126,61 @@ fn addresses_that_refuse_hang_or_never_grant_a_session_are_passed_over() {
 
 /// As a gateway does whose store hangs.
 fn answer_only_the_probe(socket: TcpStream) {
+    answer_calls(socket, |path| path.ends_with("/Check").then(|| ::http::Response::new(())));
+}
+
+/// A call for which `answer` has nothing stays open.
+fn answer_calls(socket: TcpStream, answer: impl Fn(&str) -> Option<::http::Response<()>>) {
     socket.set_nonblocking(true).unwrap();
     tokio::runtime::Builder::new_current_thread().enable_io().build().unwrap().block_on(async {
         let Ok(mut server) = h2::server::handshake(tokio::net::TcpStream::from_std(socket).unwrap()).await else {
             return;
         };
-        let mut unanswered = Vec::new();
+        let mut calls = Vec::new();
         while let Some(Ok((call, mut respond))) = server.accept().await {
-            if call.uri().path().ends_with("/Check") {
-                let _ = respond.send_response(::http::Response::new(()), true);
+            if let Some(response) = answer(call.uri().path()) {
+                let _ = respond.send_response(response, true);
             }
-            unanswered.push((call, respond));
+            calls.push((call, respond));
         }
     });
+}
+
+#[test]
+fn a_standby_that_does_not_know_the_node_is_passed_over() {
+    let site = Site::start();
+    let (better, standby_folder) = (TcpPath::closed(), Folder::new());
+    let token = site.token(&[better.address.to_string(), site.tcp.to_string()]);
+    fs::create_dir(standby_folder.path("state")).unwrap();
+    fs::copy(site.gateway.folder.path("state/gateway.db"), standby_folder.path("state/gateway.db")).unwrap();
+    let standby = Sidecar::spawn(&standby_folder, &gateway_file("127.0.0.1:0", false, ""), |_| {}).ready();
+    let folder = Sidecar::start(&node_file(&token, echoing())).folder.clone();
+    better.lead_to(standby.address(GATEWAY_PORT));
+    let node = Sidecar::spawn(&folder, &node_file("", echoing()), |_| {}).ready();
+    assert_eq!(link(&node)["gateway"], site.tcp.to_string());
+}
+
+#[test]
+fn a_server_that_is_no_gateway_neither_ends_the_process_nor_draws_it_away() {
+    let (gateway, down) = (Sidecar::start(&gateway_yaml("")), TcpPath::closed());
+    let calls = Arc::new(AtomicUsize::new(0));
+    let counted = calls.clone();
+    let no_gateway = serve(move |socket| {
+        answer_calls(socket, |path| {
+            counted.fetch_add(path.ends_with("/Connect").into(), SeqCst);
+            Some(Status::unimplemented("unknown service").into_http())
+        });
+    });
+    let stranded = Sidecar::spawn(&Folder::new(), &terminator_of(&[down.address, no_gateway]), |_| {});
+    // The fifth refusal would end a process that had nowhere else to go.
+    wait_until("a fifth pause", || stranded.logged("retry_in_ms").len() == 5);
+    assert_contains(&stranded.wait_log("no link").to_string(), &down.address.to_string());
+    drop(stranded);
+
+    let node = Sidecar::start(&terminator_of(&[no_gateway, gateway.address(GATEWAY_PORT)]));
+    let before = calls.load(SeqCst);
+    wait_until("two looks", || calls.load(SeqCst) >= before + 2);
+    assert_eq!(link(&node)["reconnects"], 0);
 }
 
 #[test]

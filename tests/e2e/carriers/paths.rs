@@ -1,11 +1,12 @@
 //! What stands between a sidecar and its gateway: paths that can be cut, and a forward proxy.
 
 use std::collections::HashMap;
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream, UdpSocket};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::thread;
+use std::time::Duration;
 
 use crate::support::http::{Connection, Message};
 use crate::support::{dial, serve};
@@ -46,6 +47,24 @@ impl TcpPath {
     pub fn lead_to(&self, target: SocketAddr) {
         *self.target.lock().unwrap() = Some(target);
     }
+}
+
+/// A TCP path that passes about 25 KB/s from `target`.
+pub fn slow_path(target: SocketAddr) -> SocketAddr {
+    serve(move |mut near| {
+        let mut far = dial(target);
+        let (mut from, mut to) = (near.try_clone().unwrap(), far.try_clone().unwrap());
+        near.set_read_timeout(None).unwrap();
+        far.set_read_timeout(None).unwrap();
+        thread::spawn(move || io::copy(&mut from, &mut to));
+        let mut piece = [0; 2500];
+        while let Ok(length @ 1..) = far.read(&mut piece)
+            && near.write_all(&piece[..length]).is_ok()
+        {
+            thread::sleep(Duration::from_micros(40) * length as u32);
+        }
+        let _ = near.shutdown(Shutdown::Both);
+    })
 }
 
 /// A UDP path that drops packets over a size, and every hundredth of the rest.

@@ -60,6 +60,7 @@ fn a_proxy_from_the_file_is_the_only_way_and_its_refusal_is_put_in_words() {
     for (status, user, words) in [
         (407, "", "wants a user and a password"),
         (407, "ann:hunter2@", "does not accept the user and password"),
+        (401, "ann:hunter2@", "does not accept the user and password"),
         (403, "", "forbid CONNECT"),
         (503, "", "could not reach"),
     ] {
@@ -71,6 +72,16 @@ fn a_proxy_from_the_file_is_the_only_way_and_its_refusal_is_put_in_words() {
         assert!(!node.log().contains("hunter2"));
     }
     assert!(gateway.logged("a client joined").is_empty());
+}
+
+#[test]
+fn a_command_gives_a_wrong_password_to_the_proxy_only_once() {
+    let (proxy, folder) = (Proxy::start(407, echo()), Folder::new());
+    let gateway = format!("{{address: 'gw.invalid:443', insecure: true, proxy: 'ann:hunter2@{}'}}", proxy.address);
+    let file = folder.write("way.yaml", format!("gateway: {gateway}\nservice: {{implementation: a, specifier: b}}"));
+    let output = folder.command().args(["connect", "sv::db", "--config"]).arg(file).output().unwrap();
+    assert_contains(&String::from_utf8_lossy(&output.stderr), "does not accept the user and password");
+    assert_eq!(proxy.requests().len(), 1);
 }
 
 #[test]
