@@ -27,6 +27,7 @@ mod net;
 mod observe;
 mod opening;
 mod orders;
+mod outbound;
 mod policy;
 mod relay;
 mod terminator;

@@ -175,7 +175,7 @@ impl App {
         let finished = async {
             self.withdraw().await;
             self.surfaces.idle().await;
-            if timeout(LAST_READ, self.surfaces.initiator.close_connections()).await.is_err() {
+            if timeout(LAST_READ, self.surfaces.initiator.outbound.close_connections()).await.is_err() {
                 tracing::debug!("a client has not read the end of its response");
             }
         };

@@ -39,7 +39,7 @@ impl Surfaces {
 
     /// Every count of running work that a drain waits for.
     fn work(&self) -> Vec<&Slots> {
-        let (terminator, initiator) = (&self.terminator.work, &self.initiator.work);
+        let (terminator, initiator) = (&self.terminator.work, &self.initiator.outbound.work);
         vec![
             &terminator.requests,
             &terminator.tunnels,
@@ -62,7 +62,8 @@ impl Surfaces {
 
     pub fn levels(&self) -> Levels {
         let link = &self.context.link;
-        let served = [&self.terminator.work, &self.initiator.work, &self.relay.work].map(|work| work.requests.taken());
+        let served =
+            [&self.terminator.work, &self.initiator.outbound.work, &self.relay.work].map(|work| work.requests.taken());
         let requests = served.into_iter().chain([self.gateway.requests_open()]);
         Levels {
             buffered_bytes: link.budget.used(),

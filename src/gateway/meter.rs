@@ -7,7 +7,8 @@ use crate::observe::{HttpEvent, Observer, Parties, Surface, TunnelEvent, TunnelS
 use crate::wire::field::tunnel_open;
 use crate::wire::{Frame, Kind, protocol_name};
 
-const PARTIES: Parties = Parties { surface: Surface::Gateway, caller: "", target: "", backend: "", grant_id: "" };
+const PARTIES: Parties =
+    Parties { surface: Surface::Gateway, caller: "", target: "", backend: "", grant_id: "", person: None };
 
 /// What has passed of one request or tunnel.
 pub struct Meter {

@@ -59,5 +59,5 @@ fn decode_if<M: prost::Message + Default>(is_sound: bool, frame: &Frame) -> M {
 
 fn parties<'a>(sender: &'a Client, target: &'a str, authority: Option<&'a pb::AuthorizationContext>) -> Parties<'a> {
     let grant_id = authority.map_or("", |authority| &authority.grant_id);
-    Parties { surface: Surface::Gateway, caller: &sender.topic, target, backend: "", grant_id }
+    Parties { surface: Surface::Gateway, caller: &sender.topic, target, backend: "", grant_id, person: None }
 }

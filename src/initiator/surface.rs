@@ -1,47 +1,40 @@
-//! What all the initiator's ports share.
+//! The initiator, and its forwarded TCP ports.
 
 use std::sync::Arc;
 
-use tokio_util::sync::CancellationToken;
+use tokio::net::TcpStream;
 
-use super::admission::Admission;
-use super::replicas::Replicas;
-use crate::context::{Context, Work};
-use crate::limits::{Budget, Slots};
-
-const UNSTARTED_BYTES: usize = 512 << 10;
+use crate::config::Forward;
+use crate::context::Context;
+use crate::failure::Failure;
+use crate::link::pump;
+use crate::net::Resettable;
+use crate::observe::Surface;
+use crate::outbound::{Far, Outbound, Tunnel};
 
 pub struct Initiator {
-    pub work: Work,
-    pub(super) context: Context,
-    pub(super) admission: Admission,
-    pub(super) replicas: Replicas,
-    /// The open connections of the HTTP port.
-    pub(super) connections: Arc<Slots>,
-    /// What hyper's buffers have grown by, over all HTTP/1 connections.
-    pub(super) grown_buffers: Arc<Budget>,
-    /// No HTTP/2 connection is read while this is used up by streams whose task has not run yet.
-    pub(super) unstarted_streams: Arc<Budget>,
-    pub(super) closing: CancellationToken,
+    pub outbound: Arc<Outbound>,
 }
 
 impl Initiator {
     pub fn new(context: Context) -> Arc<Self> {
-        Arc::new(Self {
-            work: Work::default(),
-            admission: Admission::new(context.clone()),
-            context,
-            replicas: Replicas::default(),
-            connections: Arc::default(),
-            grown_buffers: Budget::new(usize::MAX),
-            unstarted_streams: Budget::new(UNSTARTED_BYTES),
-            closing: CancellationToken::new(),
-        })
+        Arc::new(Self { outbound: Outbound::new(Surface::Initiator, context) })
     }
 
-    /// Closes the HTTP connections, each once it has written its last response.
-    pub async fn close_connections(&self) {
-        self.closing.cancel();
-        self.connections.emptied().await;
+    /// Opens a tunnel for a client that has no HTTP connection here.
+    pub async fn open_tunnel(&self, mut far: Far<'_>) -> Result<Tunnel, Failure> {
+        if let Some(settings) = &self.outbound.context.config.load().initiator {
+            far.timeout = settings.timeout;
+        }
+        self.outbound.open_tunnel(&self.outbound.admission.account(0), far, None).await
+    }
+
+    /// Serves one client of a forwarded TCP port. Any failure reaches it as a reset.
+    pub async fn serve_forward(self: Arc<Self>, client: TcpStream, forward: Arc<Forward>) {
+        let (mut client, reset) = Resettable::armed(client);
+        if let Ok(tunnel) = self.open_tunnel(Far::of(&forward)).await {
+            let carried = tunnel.unless_ousted(pump(&tunnel.stream, &mut client, forward.idle_timeout)).await;
+            reset.set(carried.is_err());
+        }
     }
 }

@@ -9,13 +9,13 @@ use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
 
 use super::surface::Initiator;
-use super::tunnel::{Far, Tunnel};
 use crate::config::Forward;
 use crate::failure::{Failure, FailureKind};
 use crate::flow::Segment;
 use crate::limits::{Charge, Slot, Slots};
 use crate::link::datagrams_idled;
 use crate::net::{DatagramPort, ReturnPath};
+use crate::outbound::{Far, Tunnel};
 
 /// More datagrams than this from one client are dropped while its tunnel is busy, as a network would drop them.
 const QUEUE: usize = 1024;
@@ -37,13 +37,13 @@ impl Initiator {
     /// Serves the port until dropped. `forward` gives the settings for each new client.
     pub async fn serve_udp(self: Arc<Self>, socket: UdpSocket, forward: impl Fn() -> Option<Arc<Forward>>) {
         let port = Arc::new(DatagramPort::new(socket));
-        let budget = &self.context.link.budget;
+        let budget = &self.outbound.context.link.budget;
         let opening = Arc::<Slots>::default();
         let mut clients: HashMap<ReturnPath, mpsc::Sender<Datagram>> = HashMap::default();
         loop {
             let Ok((datagram, client)) = port.receive().await else { continue };
             if clients.get(&client).is_none_or(mpsc::Sender::is_closed) {
-                let most_flows = self.admission.most_flows();
+                let most_flows = self.outbound.admission.most_flows();
                 // Otherwise, in a flood, each flow would make way before it had carried anything.
                 let Some(slot) = opening.take(most_flows) else { continue };
                 let Some(forward) = forward() else { continue };

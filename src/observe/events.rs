@@ -1,5 +1,6 @@
 //! What the surfaces tell the observer.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 pub use crate::failure::Cause;
@@ -37,6 +38,15 @@ pub struct Parties<'a> {
     pub backend: &'a str,
     /// Empty for a direct call.
     pub grant_id: &'a str,
+    pub person: Option<Person<'a>>,
+}
+
+/// Someone at the portal.
+#[derive(Debug, Clone, Copy)]
+pub struct Person<'a> {
+    /// Empty for a stranger.
+    pub user: &'a str,
+    pub address: IpAddr,
 }
 
 /// One finished HTTP exchange.

@@ -1,6 +1,7 @@
 //! An event as it is written down: clipped, and without queries or passwords.
 
 use std::borrow::Cow;
+use std::net::IpAddr;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::Serialize;
@@ -17,6 +18,10 @@ pub struct Record<'a> {
     pub operation: Option<&'static str>,
     pub surface: &'static str,
     pub caller: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub user: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub client_address: Option<IpAddr>,
     pub target: &'a str,
     pub backend: &'a str,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -57,6 +62,8 @@ macro_rules! log_record {
             kind = record.kind,
             reason = record.reason,
             caller = known(record.caller),
+            user = record.user.and_then(known),
+            client_address = record.client_address.map(tracing::field::display),
             target = known(record.target),
             backend = known(record.backend),
             grant_id = record.grant_id,
@@ -119,6 +126,8 @@ impl<'a> Record<'a> {
             backend: clip(parties.backend, MAX_NAME),
             authority_mode: Some(if grant_id.is_some() { "on_behalf_of" } else { "direct" }),
             grant_id,
+            user: parties.person.map(|person| person.user),
+            client_address: parties.person.map(|person| person.address),
             ..Self::by(parties.surface, parties.caller)
         }
     }

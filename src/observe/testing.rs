@@ -88,6 +88,7 @@ pub fn request() -> HttpEvent<'static> {
             target: "sv::api::1",
             backend: "api",
             grant_id: "g1",
+            person: None,
         },
         method: "GET",
         path: "/v1/items?key=hunter2",

@@ -108,6 +108,6 @@ impl Report {
 
     fn parties<'a>(&'a self, sandbox: &'a str) -> Parties<'a> {
         let (caller, target) = if self.inbound { (&*self.peer, sandbox) } else { (sandbox, &*self.peer) };
-        Parties { surface: Surface::Relay, caller, target, backend: "", grant_id: &self.grant_id }
+        Parties { surface: Surface::Relay, caller, target, backend: "", grant_id: &self.grant_id, person: None }
     }
 }

@@ -91,6 +91,7 @@ fn finish(call: &Call, progress: &Progress, outcome: Result<(), Failure>, elapse
             target: &call.head.target_topic,
             backend: progress.backend.as_ref().map_or("", |backend| &backend.name),
             grant_id: call.head.authorization.as_ref().map_or("", |authority| &authority.grant_id),
+            person: None,
         },
         method: &call.head.method,
         path: &call.head.path,

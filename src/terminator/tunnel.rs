@@ -164,6 +164,7 @@ impl Tunnel {
             target: &self.open.target_topic,
             backend: self.backend.get().map_or("", |backend| &backend.name),
             grant_id: self.open.authorization.as_ref().map_or("", |authority| &authority.grant_id),
+            person: None,
         };
         let protocol = self.open.protocol_name();
         self.shared.context.observer.tunnel(&TunnelEvent {

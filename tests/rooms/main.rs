@@ -9,11 +9,12 @@ use std::path::Path;
 use self::imports::{Import, imports};
 
 /// From the top. Rooms on one floor do not use each other, except on the lowest.
-const FLOORS: [&[&str]; 12] = [
+const FLOORS: [&[&str]; 13] = [
     &["lib", "fuzzing"],
     &["cli"],
     &["app"],
     &["terminator", "initiator", "relay", "executor"],
+    &["outbound"],
     &["context", "opening", "orders", "gateway"],
     &["fleet"],
     &["link"],

@@ -9,10 +9,10 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::half_close::EndOfInput;
 use super::progress::{Phase, Progress};
-use crate::initiator::account::Account;
-use crate::initiator::surface::Initiator;
 use crate::limits::Charge;
-use crate::net::Resettable;
+use crate::net::Socket;
+use crate::outbound::account::Account;
+use crate::outbound::shared::Outbound;
 
 /// What a connection keeps with hyper's buffers at their first size.
 const CONNECTION_BYTES: usize = 20 << 10;
@@ -22,9 +22,9 @@ const MEDIUM_BUFFER: usize = 32 << 10;
 const BUFFERS_IN_USE: usize = 3;
 
 pub struct ClientSocket {
-    socket: Resettable,
+    socket: Socket,
     account: Arc<Account>,
-    initiator: Arc<Initiator>,
+    outbound: Arc<Outbound>,
     progress: Arc<Progress>,
     /// The most room that hyper has offered for one read. An idle connection keeps that.
     largest_offer: usize,
@@ -37,27 +37,22 @@ pub struct ClientSocket {
 }
 
 impl ClientSocket {
-    pub fn new(
-        socket: Resettable,
-        initiator: &Arc<Initiator>,
-        account: &Arc<Account>,
-        progress: &Arc<Progress>,
-    ) -> Self {
+    pub fn new(socket: Socket, outbound: &Arc<Outbound>, account: &Arc<Account>, progress: &Arc<Progress>) -> Self {
         account.set_buffers(CONNECTION_BYTES);
         Self {
             socket,
             account: account.clone(),
-            initiator: initiator.clone(),
+            outbound: outbound.clone(),
             progress: progress.clone(),
             largest_offer: FIRST_BUFFER,
             has_read_bulk: false,
-            growth: initiator.grown_buffers.charge(0),
+            growth: outbound.grown_buffers.charge(0),
             is_flushed: true,
             end_of_input: None,
         }
     }
 
-    pub fn into_inner(self) -> Resettable {
+    pub fn into_inner(self) -> Socket {
         self.socket
     }
 
@@ -74,8 +69,8 @@ impl ClientSocket {
 
     /// hyper doubles its buffer whenever a read fills it. Only so many connections may have large ones.
     fn largest_read(&self) -> usize {
-        let budget = &self.initiator.context.link.budget;
-        let grown_by_others = self.initiator.grown_buffers.used().saturating_sub(self.growth.bytes());
+        let budget = &self.outbound.context.link.budget;
+        let grown_by_others = self.outbound.grown_buffers.used().saturating_sub(self.growth.bytes());
         if grown_by_others < budget.total() / 16 && budget.is_ample() {
             usize::MAX
         } else if grown_by_others < budget.total() / 8 && !budget.is_tight() {

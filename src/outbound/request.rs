@@ -1,4 +1,4 @@
-//! One request from a local client: routed, admitted, sent, and answered.
+//! One request of a client: admitted, sent, and answered.
 
 use std::convert::Infallible;
 use std::future::pending;
@@ -7,26 +7,25 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::request::Parts;
-use http::{HeaderValue, Method, Response, header};
+use http::{Response, Uri, header};
 use tokio::time::{sleep, timeout, timeout_at};
 
 use super::account::Held;
 use super::body::RequestBody;
 use super::client::Client;
+use super::grpc;
 use super::head::{self, Outgoing};
 use super::record::Record;
 use super::refusal::Refusal;
 use super::replicas::Search;
 use super::reply::Reply;
 use super::response::{Answer, Patience};
-use super::surface::Initiator;
+use super::shared::Outbound;
 use super::upload::{Kept, LEAST_KEPT, MOST_KEPT, Upload};
-use super::{grpc, tunnel};
-use crate::config;
 use crate::failure::{Failure, FailureKind};
 use crate::flow::STOCK_CHUNK;
 use crate::link::Stream;
-use crate::policy::{CleanPath, choose_route};
+use crate::policy::{CleanPath, Route, Routed, choose_route};
 use crate::wire::pb;
 
 /// A body of this size is collected however short memory is.
@@ -45,68 +44,59 @@ enum Content {
     Streamed(Upload),
 }
 
-pub async fn answer(initiator: Arc<Initiator>, client: Client, mut parts: Parts, body: RequestBody) -> Response<Reply> {
-    let is_grpc = grpc::is_call(&parts);
-    let refuse = |refusal: &Refusal| refusal.to_response(is_grpc).map(|text| Reply::whole(text, &client.account));
-    let (settings, checked) = {
-        let config = initiator.context.config.load();
-        (config.initiator.clone(), head::check(&parts, &config, client.loopback_port))
-    };
-    let Some(settings) = settings else {
-        let mut response = refuse(&FailureKind::Unavailable.because("the initiator has been turned off").into());
-        response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
-        return response;
-    };
-    if parts.method == Method::CONNECT && checked.is_ok() {
-        let connected = Box::pin(tunnel::connect(&initiator, &settings, &client, parts)).await;
-        return connected.unwrap_or_else(|refusal| refuse(&refusal));
+/// Where a request goes.
+pub struct Course<'a> {
+    pub path: CleanPath<'a>,
+    pub routed: Routed<'a>,
+}
+
+impl<'a> Course<'a> {
+    pub fn find(routes: &'a [Route], host: &str, uri: &'a Uri) -> Result<Self, Refusal> {
+        let target = uri.path_and_query().map_or("/", |target| target.as_str());
+        let path = CleanPath::parse(target).map_err(Refusal::of_request)?;
+        Ok(Self { routed: choose_route(routes, host, Some(&path))?, path })
     }
-    let mut record = Record::begin(initiator.clone(), &parts, &client.account);
-    let patience = Patience {
-        idle: if is_grpc { settings.grpc_idle_timeout } else { settings.stream_idle_timeout },
-        deadline: is_grpc.then(|| grpc::timeout(&parts.headers)).flatten().map(|timeout| record.started + timeout),
-    };
-    let answered = async {
-        checked?;
-        let sent = send(&initiator, &settings, &mut parts, body, patience, &mut record);
-        match patience.deadline {
-            Some(deadline) => timeout_at(deadline, sent).await.map_err(|_| grpc::deadline_passed())?,
+}
+
+impl Outbound {
+    /// Returns with the response's head. The record follows its body to the end.
+    pub async fn carry(
+        &self,
+        client: &Client,
+        request: &Parts,
+        body: RequestBody,
+        course: &Course<'_>,
+        patience: Patience,
+        mut record: Box<Record>,
+    ) -> Result<Response<Reply>, Refusal> {
+        let sent = send(self, request, body, course, patience, &mut record);
+        let answered = match patience.deadline {
+            Some(deadline) => timeout_at(deadline, sent).await.unwrap_or_else(|_| Err(grpc::deadline_passed().into())),
             None => sent.await,
-        }
-    };
-    match answered.await {
-        Ok(answer) => answer.deliver(record, patience, &mut parts, &client.reset),
-        Err(refusal) => {
-            let response = refuse(&refusal);
-            record.outcome = Some(Err(refusal.failure));
-            response
+        };
+        match answered {
+            Ok(answer) => answer.deliver(record, patience, request, &client.reset),
+            Err(refusal) => Err(record.refuse(refusal)),
         }
     }
 }
 
 /// Sends the request, to one instance after another if need be, and waits for the response head.
 async fn send(
-    initiator: &Initiator,
-    settings: &config::Initiator,
-    parts: &mut Parts,
+    outbound: &Outbound,
+    parts: &Parts,
     body: RequestBody,
+    Course { path, routed }: &Course<'_>,
     patience: Patience,
     record: &mut Record,
 ) -> Result<Answer, Refusal> {
-    if body.length().is_none() {
-        parts.headers.remove(header::CONTENT_LENGTH);
-    }
-    head::join_cookies(parts);
-    let target = parts.uri.path_and_query().map_or("/", |target| target.as_str());
-    let path = CleanPath::parse(target).map_err(Refusal::of_request)?;
-    let routed = choose_route(&settings.routes, head::host(parts), Some(&path))?;
     let destination = &*routed.destination;
     record.destination = destination.clone();
-    record.admitted = Some(initiator.admission.request(&initiator.work, destination, record.account())?);
+    record.admitted = Some(outbound.admission.request(&outbound.work, destination, record.account())?);
 
     let timeout = patience.deadline.map_or(routed.route.timeout, |deadline| deadline - record.started);
-    let mut search = initiator.replicas.search(&destination.topic, routed.route.sticky, timeout);
-    let mut content = content(initiator, parts, body, patience.idle, &search, record).await?;
+    let mut search = outbound.replicas.search(&destination.topic, routed.route.sticky, timeout);
+    let mut content = content(outbound, parts, body, patience.idle, &search, record).await?;
     record.account().bill_budget();
     let mut outgoing = Outgoing {
         request: parts,
@@ -118,13 +108,13 @@ async fn send(
         streams: true,
     };
     loop {
-        let topic = search.next_topic(&initiator.context.link).await?;
+        let topic = search.next_topic(&outbound.context.link).await?;
         let inline = match &content {
             Content::Inline { data, .. } => data.clone(),
             Content::Streamed(_) => Bytes::new(),
         };
         let stream =
-            Arc::new(initiator.context.link.call(outgoing.for_wire(topic, search.wants_instance()), inline).await?);
+            Arc::new(outbound.context.link.call(outgoing.for_wire(topic, search.wants_instance()), inline).await?);
         record.account().bill_exchange(&stream, destination);
         record.stream = Some(stream.clone());
         search.follow(&stream);
@@ -132,7 +122,7 @@ async fn send(
             biased;
             never = learn_instance(&mut search, &stream) => match never {},
             head = stream.head() => head,
-            failure = overdue(&mut content, &stream, &outgoing) => Err(failure),
+            failure = overdue(&mut content, &stream, &outgoing, outbound.surface.name()) => Err(failure),
         };
         let failure = match head {
             Ok(head) => return Ok(accept(&head, stream, content).await?),
@@ -154,7 +144,7 @@ async fn send(
 
 /// Collects a small body. Its client is still in the lobby meanwhile, so one that is slow costs others nothing.
 async fn content(
-    initiator: &Initiator,
+    outbound: &Outbound,
     parts: &Parts,
     body: RequestBody,
     idle: Duration,
@@ -164,10 +154,10 @@ async fn content(
     if body.has_ended() {
         return Ok(Content::Inline { data: Bytes::new(), _held: None });
     }
-    let is_ample = initiator.context.link.budget.is_ample();
+    let is_ample = outbound.context.link.budget.is_ample();
     let fits = |length: &u64| {
         let is_small = *length <= ALWAYS_INLINE && head::weight(parts) <= head::ORDINARY_BYTES;
-        is_small || (*length <= STOCK_CHUNK as u64 && is_ample && initiator.admission.lobby.is_ample())
+        is_small || (*length <= STOCK_CHUNK as u64 && is_ample && outbound.admission.lobby.is_ample())
     };
     let must_stream = body.awaits_invitation() || parts.headers.contains_key(header::TRAILER) || grpc::is_call(parts);
     let Some(length) = body.length().filter(|_| !must_stream).filter(fits) else {
@@ -200,15 +190,15 @@ async fn learn_instance(search: &mut Search<'_>, stream: &Stream) -> Infallible 
     pending().await
 }
 
-/// Sends the body. The timeout runs from its end.
-async fn overdue(content: &mut Content, stream: &Arc<Stream>, outgoing: &Outgoing<'_>) -> Failure {
+/// Sends the body. The timeout, which `section` of the file sets, runs from its end.
+async fn overdue(content: &mut Content, stream: &Arc<Stream>, outgoing: &Outgoing<'_>, section: &str) -> Failure {
     if let Content::Streamed(upload) = content {
         Box::pin(upload.send(stream)).await;
     }
     sleep(outgoing.timeout).await;
     let waited = humantime::format_duration(outgoing.timeout);
     let topic = &outgoing.destination.topic;
-    FailureKind::Timeout.because(format!("no answer from {topic} within {waited} (initiator.timeout_ms)"))
+    FailureKind::Timeout.because(format!("no answer from {topic} within {waited} ({section}.timeout_ms)"))
 }
 
 async fn accept(head: &pb::ProxyHttpResponse, stream: Arc<Stream>, content: Content) -> Result<Answer, Failure> {

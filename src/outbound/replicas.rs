@@ -11,6 +11,7 @@ use crate::failure::{Failure, FailureKind, MOST_TRIES};
 use crate::flow::Peer;
 use crate::limits::lock;
 use crate::link::{Link, Stream};
+use crate::observe::Surface;
 use crate::wire::topic;
 
 /// One of our terminators has said something well within this time, however slow its backend is.
@@ -19,8 +20,10 @@ const SILENCE: Duration = Duration::from_millis(750);
 const MOST_CHOICES: usize = 10_000;
 
 /// What each sticky wildcard stands for at present.
-#[derive(Default)]
-pub struct Replicas(Mutex<HashMap<String, Choice>>);
+pub struct Replicas {
+    surface: Surface,
+    choices: Mutex<HashMap<String, Choice>>,
+}
 
 enum Choice {
     /// A first call is on its way. The others wait until its sender is dropped.
@@ -73,6 +76,10 @@ enum Role {
 }
 
 impl Replicas {
+    pub fn new(surface: Surface) -> Self {
+        Self { surface, choices: Mutex::default() }
+    }
+
     pub fn search<'a>(&'a self, topic: &'a str, sticky: bool, timeout: Duration) -> Search<'a> {
         let is_wildcard = topic.starts_with("sv::") && topic::pool(topic).is_none();
         let now = Instant::now();
@@ -92,7 +99,7 @@ impl Replicas {
 
     /// The role of a new call, or what it must wait for first.
     fn role(&self, topic: &str) -> Result<Role, watch::Receiver<()>> {
-        let mut choices = lock(&self.0);
+        let mut choices = lock(&self.choices);
         match choices.get(topic) {
             Some(Choice::Pending(first)) => Err(first.clone()),
             Some(Choice::Instance(instance)) => Ok(Role::Following { instance: instance.clone(), stream: None }),
@@ -107,7 +114,7 @@ impl Replicas {
     }
 
     fn forget_if(&self, topic: &str, is_stale: impl FnOnce(&Choice) -> bool) {
-        let mut choices = lock(&self.0);
+        let mut choices = lock(&self.choices);
         if choices.get(topic).is_some_and(is_stale) {
             choices.remove(topic);
         }
@@ -158,7 +165,8 @@ impl Search<'_> {
                 Ok(role) => return Ok(role),
                 Err(mut first) => {
                     if timeout_at(self.deadline, first.changed()).await.is_err() {
-                        let reason = format!("no instance of {} answered in time (initiator.timeout_ms)", self.topic);
+                        let section = self.replicas.surface.name();
+                        let reason = format!("no instance of {} answered in time ({section}.timeout_ms)", self.topic);
                         return Err(FailureKind::Timeout.because(reason));
                     }
                 }
@@ -184,7 +192,7 @@ impl Search<'_> {
             detour.finding = instance.map_or(Finding::Nothing, Finding::Instance);
             return;
         }
-        let mut choices = lock(&self.replicas.0);
+        let mut choices = lock(&self.replicas.choices);
         let is_first = matches!(self.role, Role::First { .. });
         if let Some(choice) = choices.get_mut(self.topic).filter(|choice| is_first || matches!(choice, Choice::Unnamed))
         {
@@ -233,7 +241,8 @@ impl Search<'_> {
             Finding::NoBetter => {}
             Finding::Nothing => self.replicas.forget_if(self.topic, |choice| choice.is(&from)),
             Finding::Instance(instance) => {
-                if let Some(choice) = lock(&self.replicas.0).get_mut(self.topic).filter(|choice| choice.is(&from)) {
+                if let Some(choice) = lock(&self.replicas.choices).get_mut(self.topic).filter(|choice| choice.is(&from))
+                {
                     *choice = Choice::Instance(instance);
                 }
             }

@@ -10,11 +10,11 @@ use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::frames::Frames;
-use crate::initiator::account::Account;
-use crate::initiator::head::FIELD_BYTES;
-use crate::initiator::surface::Initiator;
 use crate::limits::{MAX_HEAD_BYTES, Seat, lock};
-use crate::net::Resettable;
+use crate::net::Socket;
+use crate::outbound::account::Account;
+use crate::outbound::head::FIELD_BYTES;
+use crate::outbound::shared::Outbound;
 
 /// The buffers of the codec, and the tables of HPACK.
 const CONNECTION_BYTES: usize = 48 << 10;
@@ -70,10 +70,10 @@ impl Usage {
 }
 
 pub struct ClientSocket {
-    socket: Resettable,
+    socket: Socket,
     /// Read before the connection was known to be HTTP/2.
     unread: Bytes,
-    initiator: Arc<Initiator>,
+    outbound: Arc<Outbound>,
     usage: Usage,
     frames: Frames,
     /// A half-sent head waits in the lobby, even on a connection that has work.
@@ -81,11 +81,11 @@ pub struct ClientSocket {
 }
 
 impl ClientSocket {
-    pub fn new(socket: Resettable, unread: Bytes, initiator: &Arc<Initiator>, usage: &Usage) -> Self {
+    pub fn new(socket: Socket, unread: Bytes, outbound: &Arc<Outbound>, usage: &Usage) -> Self {
         Self {
             socket,
             unread,
-            initiator: initiator.clone(),
+            outbound: outbound.clone(),
             usage: usage.clone(),
             frames: Frames::new(),
             half_sent_head: None,
@@ -100,7 +100,7 @@ impl ClientSocket {
             self.frames.unfinished_block().map(|length| length.saturating_mul(FIELD_BYTES).min(LARGEST_DECODED_HEAD));
         match (weight, &self.half_sent_head) {
             (Some(weight), Some(seat)) => seat.wait(weight),
-            (weight, _) => self.half_sent_head = weight.map(|weight| self.initiator.admission.lobby.enter(weight)),
+            (weight, _) => self.half_sent_head = weight.map(|weight| self.outbound.admission.lobby.enter(weight)),
         }
     }
 
@@ -118,7 +118,7 @@ impl AsyncRead for ClientSocket {
         let this = self.get_mut();
         this.check_seat(cx)?;
         // `h2` decodes all that it can read before it hands over any of it to be counted.
-        if this.usage.has_had_turn.load(Relaxed) || this.initiator.unstarted_streams.free() == 0 {
+        if this.usage.has_had_turn.load(Relaxed) || this.outbound.unstarted_streams.free() == 0 {
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }

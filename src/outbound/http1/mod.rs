@@ -7,7 +7,7 @@ mod socket;
 use std::convert::Infallible;
 use std::future::poll_fn;
 use std::pin::Pin;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -25,14 +25,14 @@ use self::progress::{Phase, Progress};
 use self::socket::ClientSocket;
 use super::body::{RequestBody, Segments};
 use super::client::Client;
+use super::front::Front;
+use super::head;
 use super::reply::Reply;
-use super::surface::Initiator;
-use super::{head, request};
 use crate::failure::{Failure, FailureKind, with_causes};
 use crate::flow::Segment;
-use crate::limits::{MAX_HEAD_BYTES, MAX_HEADERS};
+use crate::limits::MAX_HEADERS;
 use crate::link::body::poll_segment;
-use crate::net::Resettable;
+use crate::net::Socket;
 use crate::policy::headers::has_token;
 
 /// How long a connection may stay idle between requests, and take over the next head. It is longer than common
@@ -41,51 +41,49 @@ const NEXT_HEAD: Duration = Duration::from_secs(120);
 /// A piece of a body that is shorter than this is copied, or it would keep the whole buffer that it was read into.
 const LEAST_SHARED: usize = 4 << 10;
 
-static SERVER: LazyLock<http1::Builder> = LazyLock::new(|| {
+fn server(max_head_bytes: usize) -> http1::Builder {
     let mut server = http1::Builder::new();
     server.timer(TokioTimer::new()).header_read_timeout(NEXT_HEAD).title_case_headers(true);
-    server.max_buf_size(MAX_HEAD_BYTES).max_headers(MAX_HEADERS);
+    server.max_buf_size(max_head_bytes).max_headers(MAX_HEADERS);
     server
-});
+}
 
 /// A connection that opened as HTTP/2 does, and what has been read from it.
 pub struct Preface {
-    pub socket: Resettable,
+    pub socket: Socket,
     pub read: Bytes,
 }
 
 /// Serves the connection to its end, unless it turns out to be HTTP/2.
-pub async fn serve(
-    initiator: &Arc<Initiator>,
-    socket: Resettable,
+pub async fn serve<F: Front>(
+    front: &Arc<F>,
+    socket: Socket,
     client: &Client,
     first_head_by: Instant,
 ) -> Result<Option<Preface>, String> {
     let progress = Arc::<Progress>::default();
-    let socket = ClientSocket::new(socket, initiator, &client.account, &progress);
-    let service = service_fn(|request| Box::pin(answer(initiator, client, &progress, request)));
-    let mut connection = SERVER.serve_connection(TokioIo::new(socket), service).with_upgrades();
+    let socket = ClientSocket::new(socket, front.outbound(), &client.account, &progress);
+    let service = service_fn(|request| Box::pin(answer(front, client, &progress, request)));
+    let mut connection = server(F::MAX_HEAD_BYTES).serve_connection(TokioIo::new(socket), service).with_upgrades();
     let served = async {
         tokio::select! {
             biased;
             outcome = &mut connection => return outcome,
-            () = initiator.closing.cancelled() => {}
+            () = front.closing().cancelled() => {}
         }
         Pin::new(&mut connection).graceful_shutdown();
         (&mut connection).await
     };
     let outcome = tokio::select! {
-            biased;
-            outcome = client.account.unless_ousted(served) => outcome.map_err(|failure| {
-                // The kernel would otherwise keep what is unsent, for a client that does not read.
-                if client.account.has_unsent() {
-     client.reset.set(true);
+        biased;
+        outcome = client.account.unless_ousted(served) => outcome,
+        () = no_first_head(&progress, first_head_by) => return Err("no request came in time".into()),
+    };
+    // The kernel would otherwise keep what is unsent, for a client that does not read.
+    if outcome.is_err() && client.account.has_unsent() {
+        client.reset.set(true);
     }
-                failure.reason
-            })?,
-            () = no_first_head(&progress, first_head_by) => return Err("no request came in time".into()),
-        };
-    match outcome {
+    match outcome.map_err(|ousted| ousted.reason)? {
         Ok(()) => Ok(None),
         Err(error) if error.is_parse_version_h2() && progress.phase() == Phase::Unused => {
             let preface = |parts: http1::Parts<TokioIo<ClientSocket>, _>| Preface {
@@ -104,13 +102,13 @@ async fn no_first_head(progress: &Progress, deadline: Instant) {
 }
 
 /// The phase is set before hyper reads again, which it does before it polls the future.
-fn answer(
-    initiator: &Arc<Initiator>,
+fn answer<F: Front>(
+    front: &Arc<F>,
     client: &Client,
     progress: &Arc<Progress>,
     request: Request<Incoming>,
-) -> impl Future<Output = Result<Response<Reply>, Infallible>> + use<> {
-    let (parts, incoming) = request.into_parts();
+) -> impl Future<Output = Result<Response<Reply>, Infallible>> + use<F> {
+    let (mut parts, incoming) = request.into_parts();
     progress.set_phase(if is_last(&parts) { Phase::LastRequest } else { Phase::KeptAlive });
     let body = if incoming.is_end_stream() {
         RequestBody::empty()
@@ -120,10 +118,11 @@ fn answer(
         progress.set_uninvited(expects_continue);
         RequestBody::new(Pieces { incoming, progress: progress.clone() }, length, expects_continue)
     };
+    head::tidy(&mut parts, &body);
     let is_connect = parts.method == Method::CONNECT;
-    let (initiator, client, progress) = (initiator.clone(), client.clone(), progress.clone());
+    let (front, client, progress) = (front.clone(), client.clone(), progress.clone());
     async move {
-        let mut response = request::answer(initiator, client, parts, body).await;
+        let mut response = front.answer(client, parts, body).await;
         let status = response.status();
         if status == StatusCode::SWITCHING_PROTOCOLS || (is_connect && status.is_success()) {
             progress.set_phase(Phase::Switched);

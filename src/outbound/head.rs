@@ -5,11 +5,12 @@ use std::time::Duration;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Version, header};
 
+use super::body::RequestBody;
 use super::destination::authorization;
 use super::refusal::Refusal;
-use crate::config::{Config, Destination};
-use crate::failure::FailureKind;
-use crate::policy::REBOUND;
+use crate::config::Destination;
+use crate::failure::{Failure, FailureKind};
+use crate::net::HostPort;
 use crate::policy::headers::{self as rules, end_to_end};
 use crate::wire::{as_millis, ext, headers, pb};
 
@@ -23,7 +24,7 @@ static TE: (HeaderName, HeaderValue) = (header::TE, HeaderValue::from_static("tr
 static EXPECT: (HeaderName, HeaderValue) = (header::EXPECT, HeaderValue::from_static("100-continue"));
 
 /// What a server refuses with a status of its own, beyond what hyper does.
-pub fn check(request: &Parts, config: &Config, loopback_port: Option<u16>) -> Result<(), Refusal> {
+pub fn check(request: &Parts) -> Result<(), Refusal> {
     let refuse = |status, reason: &str| Err(Refusal::with_status(status, FailureKind::DecodeFailed.because(reason)));
     if request.method == Method::CONNECT {
         return match request.version {
@@ -34,9 +35,6 @@ pub fn check(request: &Parts, config: &Config, loopback_port: Option<u16>) -> Re
     let hosts = request.headers.get_all(header::HOST).iter().count();
     if hosts > 1 || (hosts == 0 && request.version == Version::HTTP_11) {
         return refuse(StatusCode::BAD_REQUEST, "a request needs exactly one Host header");
-    }
-    if loopback_port.is_some_and(|port| config.local_names.is_rebound(host(request), port)) {
-        return Err(Refusal::with_status(StatusCode::MISDIRECTED_REQUEST, FailureKind::AclDenied.because(REBOUND)));
     }
     match rules::foreign_coding(&request.headers) {
         Some(coding) => refuse(StatusCode::NOT_IMPLEMENTED, &format!("transfer coding {coding:?} is not supported")),
@@ -49,6 +47,15 @@ pub fn host(request: &Parts) -> &str {
     match request.uri.authority() {
         Some(authority) => authority.as_str().rsplit('@').next().unwrap_or_default(),
         None => request.headers.get(header::HOST).and_then(|host| host.to_str().ok()).unwrap_or_default(),
+    }
+}
+
+/// The `host:port` that a `CONNECT` asks for.
+pub fn place(request: &Parts) -> Result<&str, Failure> {
+    let place = request.uri.authority().map_or("", |authority| authority.as_str());
+    match place.parse::<HostPort>() {
+        Ok(_) => Ok(place),
+        Err(why) => Err(FailureKind::DecodeFailed.because(format!("CONNECT {place:?}: {why}"))),
     }
 }
 
@@ -126,8 +133,16 @@ pub fn depth(headers: &HeaderMap) -> u32 {
     headers.get(rules::DEPTH).and_then(|depth| depth.to_str().ok()?.parse().ok()).unwrap_or(0)
 }
 
+/// Takes out what only the client's own connection could make sense of.
+pub(super) fn tidy(request: &mut Parts, body: &RequestBody) {
+    if body.length().is_none() {
+        request.headers.remove(header::CONTENT_LENGTH);
+    }
+    join_cookies(request);
+}
+
 /// HTTP/2 may split the cookies over several fields, which HTTP/1.1 does not allow (RFC 9113, section 8.2.3).
-pub fn join_cookies(parts: &mut Parts) {
+fn join_cookies(parts: &mut Parts) {
     if parts.version == Version::HTTP_2 && parts.headers.contains_key(header::COOKIE) {
         let crumbs: Vec<_> = parts.headers.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
         if let Ok(joined) = HeaderValue::from_bytes(&crumbs.join(&b"; "[..])) {

@@ -12,9 +12,9 @@ use h2::{FlowControl, RecvStream};
 
 use crate::failure::{Failure, FailureKind};
 use crate::flow::Segment;
-use crate::initiator::account::Account;
-use crate::initiator::body::Segments;
 use crate::limits::lock;
+use crate::outbound::account::Account;
+use crate::outbound::body::Segments;
 use crate::wire::headers;
 
 struct Inbox {

@@ -13,13 +13,13 @@ use http::{Method, Request, Response, StatusCode, header};
 use http_body::Body;
 
 use super::inbox::{self, Filler};
-use crate::initiator::account::Account;
-use crate::initiator::body::RequestBody;
-use crate::initiator::client::Client;
-use crate::initiator::reply::{Chunk, Reply};
-use crate::initiator::surface::Initiator;
-use crate::initiator::{head, request};
 use crate::limits::{MAX_HEADERS, Slot};
+use crate::outbound::account::Account;
+use crate::outbound::body::RequestBody;
+use crate::outbound::client::Client;
+use crate::outbound::front::Front;
+use crate::outbound::head;
+use crate::outbound::reply::{Chunk, Reply};
 use crate::policy::headers::content_length;
 
 /// What a stream's task keeps.
@@ -34,38 +34,40 @@ struct Stream {
 
 /// `open` counts the stream for as long as its task runs.
 pub fn start(
-    initiator: &Arc<Initiator>,
+    front: &Arc<impl Front>,
     connection: &Client,
     open: Option<Slot>,
     request: Request<RecvStream>,
     mut respond: SendResponse<Chunk>,
 ) {
-    let (parts, body) = request.into_parts();
+    let (mut parts, body) = request.into_parts();
     if parts.headers.len() > MAX_HEADERS {
         let _ = respond.send_response(bare(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE), true);
         return;
     }
     let weight = head::weight(&parts);
-    let link = &initiator.context.link;
+    let outbound = front.outbound();
+    let link = &outbound.context.link;
     // A few bytes can stand for a large head, so these could come faster than room is made for them.
     if weight > head::ORDINARY_BYTES && link.budget.is_tight() {
         return respond.send_reset(Reason::REFUSED_STREAM);
     }
-    let account = Account::new(link, &initiator.admission.lobby, TASK_BYTES, Some(connection.account.clone()));
+    let account = Account::new(link, &outbound.admission.lobby, TASK_BYTES, Some(connection.account.clone()));
     let (body, filler) = if body.is_end_stream() {
         (RequestBody::empty(), None)
     } else {
         let (reader, filler) = inbox::open(body, &account, TASK_BYTES);
         (RequestBody::new(reader, content_length(&parts.headers), head::expects_continue(&parts)), Some(filler))
     };
+    head::tidy(&mut parts, &body);
     let client = Client { account: account.clone(), ..connection.clone() };
-    let initiator = initiator.clone();
-    let unstarted = initiator.unstarted_streams.charge(TASK_BYTES + weight);
+    let front = front.clone();
+    let unstarted = outbound.unstarted_streams.charge(TASK_BYTES + weight);
     tokio::spawn(async move {
         let _open = open;
         drop(unstarted);
         let mut stream = Stream { respond, account: account.clone(), filler };
-        match account.unless_ousted(stream.serve(initiator, client, parts, body)).await {
+        match account.unless_ousted(stream.serve(front, client, parts, body)).await {
             Ok(Ok(())) => {}
             Ok(Err(reason)) => stream.respond.send_reset(reason),
             Err(_) => stream.respond.send_reset(Reason::ENHANCE_YOUR_CALM),
@@ -88,14 +90,14 @@ impl Stream {
     /// An error is the reason to reset the stream with.
     async fn serve(
         &mut self,
-        initiator: Arc<Initiator>,
+        front: Arc<impl Front>,
         client: Client,
         parts: Parts,
         body: RequestBody,
     ) -> Result<(), Reason> {
         let is_head = parts.method == Method::HEAD;
         let expects_continue = body.awaits_invitation();
-        let answer = Box::pin(request::answer(initiator, client, parts, body));
+        let answer = Box::pin(front.answer(client, parts, body));
         let (mut head, reply) = self.wait_for(answer, expects_continue).await?.into_parts();
         head.headers.remove(header::CONNECTION);
         let reply = if is_head { Reply::Whole(None) } else { reply };

@@ -1,4 +1,4 @@
-//! The record that each request of a local client leaves.
+//! The record that each request of a client leaves.
 
 use std::sync::Arc;
 
@@ -8,8 +8,11 @@ use tokio::time::Instant;
 
 use super::account::{Account, Held};
 use super::admission::Admitted;
+use super::client::Visitor;
+use super::destination::parties;
 use super::head;
-use super::surface::Initiator;
+use super::refusal::Refusal;
+use super::shared::Outbound;
 use crate::config::Destination;
 use crate::failure::Failure;
 use crate::link::Stream;
@@ -20,13 +23,14 @@ const REQUEST_BYTES: usize = 6 << 10;
 
 /// Follows a request to its end, and reports it when dropped, however that comes about.
 pub struct Record {
-    pub initiator: Arc<Initiator>,
+    pub outbound: Arc<Outbound>,
     method: Method,
     /// Copies, as the head's own would keep the buffer that it was read into.
     path: Box<str>,
     traceparent: Vec<u8>,
     pub started: Instant,
     pub destination: Destination,
+    pub visitor: Option<Box<dyn Visitor>>,
     pub stream: Option<Arc<Stream>>,
     pub status: Option<StatusCode>,
     pub streamed: bool,
@@ -37,14 +41,15 @@ pub struct Record {
 }
 
 impl Record {
-    pub fn begin(initiator: Arc<Initiator>, request: &Parts, account: &Arc<Account>) -> Box<Self> {
+    pub fn begin(outbound: Arc<Outbound>, request: &Parts, account: &Arc<Account>) -> Box<Self> {
         Box::new(Self {
-            initiator,
+            outbound,
             method: request.method.clone(),
             path: request.uri.path().into(),
             traceparent: request.headers.get("traceparent").map(|value| value.as_bytes().into()).unwrap_or_default(),
             started: Instant::now(),
             destination: Default::default(),
+            visitor: None,
             stream: None,
             status: None,
             streamed: false,
@@ -52,6 +57,12 @@ impl Record {
             admitted: None,
             held: account.hold(REQUEST_BYTES + head::weight(request)),
         })
+    }
+
+    /// The request gets no response from a backend.
+    pub fn refuse(&mut self, refusal: Refusal) -> Refusal {
+        self.outcome = Some(Err(refusal.failure.clone()));
+        refusal
     }
 
     /// The request's head has been let go, and `bytes` are kept for the rest of its response.
@@ -71,10 +82,11 @@ impl Drop for Record {
             let _ = stream.end(Err(failure.clone()));
         }
         let (request_bytes, response_bytes) = self.stream.as_ref().map_or((0, 0), |stream| stream.totals());
-        let context = &self.initiator.context;
+        let context = &self.outbound.context;
         let session = context.link.session();
+        let person = self.visitor.as_ref().map(|visitor| visitor.person());
         context.observer.http(&HttpEvent {
-            parties: super::destination::parties(session.as_deref(), &self.destination),
+            parties: parties(self.outbound.surface, session.as_deref(), &self.destination, person),
             method: self.method.as_str(),
             path: &self.path,
             traceparent: &self.traceparent,

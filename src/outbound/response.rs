@@ -1,4 +1,4 @@
-//! A terminator's response, in the form that the local client can take.
+//! A terminator's response, in the form that the client can take.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -31,6 +31,16 @@ pub struct Patience {
     pub idle: Duration,
     /// A gRPC call's own.
     pub deadline: Option<Instant>,
+}
+
+impl Patience {
+    /// `idle` is the quiet that a body is allowed, and `grpc_idle` that of a gRPC call.
+    pub fn new(request: &Parts, record: &Record, idle: Duration, grpc_idle: Duration) -> Self {
+        if !grpc::is_call(request) {
+            return Self { idle, deadline: None };
+        }
+        Self { idle: grpc_idle, deadline: grpc::timeout(&request.headers).map(|timeout| record.started + timeout) }
+    }
 }
 
 pub struct Answer {
@@ -69,9 +79,9 @@ impl Answer {
         self,
         mut record: Box<Record>,
         patience: Patience,
-        request: &mut Parts,
+        request: &Parts,
         reset: &ResetSwitch,
-    ) -> Response<Reply> {
+    ) -> Result<Response<Reply>, Refusal> {
         let Self { status, mut headers, stream, whole } = self;
         let Patience { idle, deadline } = patience;
         let length = rules::content_length(&headers);
@@ -85,8 +95,9 @@ impl Answer {
             || (is_grpc && headers.contains_key(grpc::STATUS));
         record.status = Some(status);
         let reply = if status == StatusCode::SWITCHING_PROTOCOLS {
-            let Some(upgrade) = request.extensions.remove::<OnUpgrade>() else {
-                return unasked_switch(record);
+            let Some(upgrade) = request.extensions.get::<OnUpgrade>().cloned() else {
+                let unasked = FailureKind::DecodeFailed.because("the terminator switched protocols unasked");
+                return Err(record.refuse(unasked.into()));
             };
             let reset = reset.clone();
             tokio::spawn(async move {
@@ -122,13 +133,6 @@ impl Answer {
         let mut response = Response::new(reply);
         *response.status_mut() = status;
         *response.headers_mut() = headers;
-        response
+        Ok(response)
     }
-}
-
-fn unasked_switch(mut record: Box<Record>) -> Response<Reply> {
-    let refusal = Refusal::from(FailureKind::DecodeFailed.because("the terminator switched protocols unasked"));
-    let response = refusal.to_response(false).map(|text| Reply::whole(text, record.account()));
-    record.outcome = Some(Err(refusal.failure));
-    response
 }

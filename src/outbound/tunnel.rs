@@ -1,4 +1,4 @@
-//! Tunnels that start here: forwarded TCP ports, HTTP `CONNECT`, and the `connect` command.
+//! Tunnels that start here: for a forwarded port, an HTTP `CONNECT`, or the `connect` command.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,23 +7,22 @@ use http::Response;
 use http::request::Parts;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
-use tokio::net::TcpStream;
 
 use super::account::{Account, Held};
 use super::admission::{Admitted, TUNNEL_BYTES};
-use super::client::Client;
+use super::client::{Client, Visitor};
 use super::destination::{authorization, parties};
 use super::head;
 use super::refusal::Refusal;
 use super::replicas::Search;
 use super::reply::Reply;
-use super::surface::Initiator;
-use crate::config::{self, Destination, Forward, Protocol};
+use super::shared::Outbound;
+use crate::config::{Destination, Forward, Protocol};
 use crate::failure::{Failure, FailureKind};
 use crate::link::{Stream, pump};
-use crate::net::{HostPort, ResetSwitch, Resettable};
-use crate::observe::{TunnelEvent, TunnelStage};
-use crate::policy::choose_route;
+use crate::net::ResetSwitch;
+use crate::observe::{Person, TunnelEvent, TunnelStage};
+use crate::policy::Routed;
 use crate::wire::as_millis;
 use crate::wire::pb::{self, tunnel_open};
 
@@ -36,8 +35,7 @@ pub struct Far<'a> {
     protocol: Protocol,
     remote_hint: &'a str,
     sticky: bool,
-    /// `None` is the initiator's own.
-    timeout: Option<Duration>,
+    pub timeout: Duration,
     idle_timeout: Option<Duration>,
     depth: u32,
 }
@@ -45,10 +43,10 @@ pub struct Far<'a> {
 impl<'a> Far<'a> {
     pub fn tcp(destination: &'a Destination, remote_hint: &'a str) -> Self {
         let protocol = Protocol::Tcp;
-        Self { destination, protocol, remote_hint, sticky: false, timeout: None, idle_timeout: None, depth: 0 }
+        Self { destination, protocol, remote_hint, sticky: false, timeout: DIAL_TIMEOUT, idle_timeout: None, depth: 0 }
     }
 
-    pub(super) fn of(forward: &'a Forward) -> Self {
+    pub fn of(forward: &'a Forward) -> Self {
         let Forward { protocol, sticky, idle_timeout, .. } = *forward;
         Self { protocol, sticky, idle_timeout, ..Self::tcp(&forward.destination, &forward.remote_hint) }
     }
@@ -72,35 +70,35 @@ impl<'a> Far<'a> {
 /// A tunnel whose backend is connected. It reports its end when dropped.
 pub struct Tunnel {
     pub stream: Arc<Stream>,
-    pub(super) admitted: Admitted,
-    initiator: Arc<Initiator>,
+    pub admitted: Admitted,
+    outbound: Arc<Outbound>,
+    visitor: Option<Box<dyn Visitor>>,
     destination: Destination,
     protocol: Protocol,
     remote_hint: String,
     held: Held,
 }
 
-impl Initiator {
+impl Outbound {
     /// Opens a tunnel, and waits until the far side has dialled or has turned out not to say.
-    pub async fn open_tunnel(self: &Arc<Self>, far: Far<'_>) -> Result<Tunnel, Failure> {
-        self.open_tunnel_for(&self.admission.account(0), far).await
-    }
-
-    pub(super) async fn open_tunnel_for(
+    pub async fn open_tunnel(
         self: &Arc<Self>,
         account: &Arc<Account>,
         far: Far<'_>,
+        visitor: Option<Box<dyn Visitor>>,
     ) -> Result<Tunnel, Failure> {
         let held = account.hold(TUNNEL_BYTES);
         let opened = Box::pin(account.unless_ousted(self.dial(account, &far))).await.flatten();
         let stage =
             opened.as_ref().map_or_else(|failure| TunnelStage::OpenFailed(failure.cause()), |_| TunnelStage::Opened);
-        self.report(far.destination, far.protocol, far.remote_hint, stage);
+        let person = visitor.as_ref().map(|visitor| visitor.person());
+        self.report_tunnel(far.destination, person, far.protocol.name(), far.remote_hint, stage);
         let (stream, admitted) = opened?;
         Ok(Tunnel {
             stream,
             admitted,
-            initiator: self.clone(),
+            outbound: self.clone(),
+            visitor,
             destination: far.destination.clone(),
             protocol: far.protocol,
             remote_hint: far.remote_hint.into(),
@@ -115,11 +113,9 @@ impl Initiator {
             _ => self.admission.tunnel(&self.work, far.destination, account),
         }?;
         account.bill_budget();
-        let own_timeout = || Some(self.context.config.load().initiator.as_ref()?.timeout);
-        let timeout = far.timeout.or_else(own_timeout).unwrap_or(DIAL_TIMEOUT);
-        let mut search = self.replicas.search(&far.destination.topic, far.sticky, timeout);
+        let mut search = self.replicas.search(&far.destination.topic, far.sticky, far.timeout);
         loop {
-            match self.dial_once(account, far, timeout, &mut search).await {
+            match self.dial_once(account, far, &mut search).await {
                 Ok(stream) => return Ok((stream, admitted)),
                 Err(failure) => {
                     let ran_nowhere = failure.kind == FailureKind::DialFailed || failure.ran_nowhere();
@@ -135,20 +131,19 @@ impl Initiator {
         &self,
         account: &Account,
         far: &Far<'_>,
-        timeout: Duration,
         search: &mut Search<'_>,
     ) -> Result<Arc<Stream>, Failure> {
         let link = &self.context.link;
         let topic = &far.destination.topic;
         let grace = self.context.config.load().limits.tunnel_resume_grace;
         let open = far.for_wire(search.next_topic(link).await?);
-        let stream = Arc::new(link.open(open, timeout, grace).await?);
+        let stream = Arc::new(link.open(open, far.timeout, grace).await?);
         account.bill_exchange(&stream, far.destination);
         search.follow(&stream);
-        match tokio::time::timeout(timeout, stream.dialled()).await {
+        match tokio::time::timeout(far.timeout, stream.dialled()).await {
             Ok(dialled) => dialled?,
             Err(_) => {
-                let late = format!("{topic} did not connect in time (initiator.timeout_ms)");
+                let late = format!("{topic} did not connect in time ({}.timeout_ms)", self.surface.name());
                 stream.end(Err(FailureKind::Timeout.because(late)))?;
             }
         }
@@ -156,19 +151,40 @@ impl Initiator {
         Ok(stream)
     }
 
-    fn report(&self, destination: &Destination, protocol: Protocol, remote_hint: &str, stage: TunnelStage) {
+    pub fn report_tunnel(
+        &self,
+        destination: &Destination,
+        person: Option<Person>,
+        protocol: &'static str,
+        remote_hint: &str,
+        stage: TunnelStage,
+    ) {
         let session = self.context.link.session();
-        let parties = parties(session.as_deref(), destination);
-        self.context.observer.tunnel(&TunnelEvent { parties, protocol: protocol.name(), remote_hint, stage });
+        let parties = parties(self.surface, session.as_deref(), destination, person);
+        self.context.observer.tunnel(&TunnelEvent { parties, protocol, remote_hint, stage });
     }
 
-    /// Serves one client of a forwarded TCP port. Any failure reaches it as a reset.
-    pub async fn serve_forward(self: Arc<Self>, client: TcpStream, forward: Arc<Forward>) {
-        let (mut client, reset) = Resettable::armed(client);
-        if let Ok(tunnel) = self.open_tunnel(Far::of(&forward)).await {
-            let carried = tunnel.unless_ousted(pump(&tunnel.stream, &mut client, forward.idle_timeout)).await;
-            reset.set(carried.is_err());
-        }
+    /// Answers a `CONNECT` once the far side has dialled.
+    pub async fn connect(
+        self: &Arc<Self>,
+        client: &Client,
+        request: &Parts,
+        routed: &Routed<'_>,
+        visitor: Option<Box<dyn Visitor>>,
+    ) -> Result<Response<Reply>, Refusal> {
+        let upgrade = request.extensions.get::<OnUpgrade>().cloned();
+        let upgrade = upgrade.ok_or_else(|| FailureKind::AclDenied.because("CONNECT needs HTTP/1.1"))?;
+        let far = Far {
+            sticky: routed.route.sticky,
+            timeout: routed.route.timeout,
+            depth: head::depth(&request.headers),
+            ..Far::tcp(&routed.destination, head::host(request))
+        };
+        let _head = client.account.hold(head::weight(request));
+        let tunnel = self.open_tunnel(&client.account, far, visitor).await?;
+        let reset = client.reset.clone();
+        tokio::spawn(async move { carry_upgraded(&tunnel.stream, upgrade, tunnel.account(), &reset, None).await });
+        Ok(Response::new(Reply::Whole(None)))
     }
 }
 
@@ -177,7 +193,7 @@ impl Tunnel {
         self.held.account()
     }
 
-    pub(super) async fn unless_ousted(&self, work: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
+    pub async fn unless_ousted(&self, work: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
         self.account().unless_ousted(work).await?
     }
 }
@@ -188,41 +204,9 @@ impl Drop for Tunnel {
         let (request_bytes, response_bytes) = self.stream.totals();
         let stage =
             TunnelStage::Closed { request_bytes, response_bytes, failure: outcome.as_ref().err().map(Failure::cause) };
-        self.initiator.report(&self.destination, self.protocol, &self.remote_hint, stage);
+        let person = self.visitor.as_ref().map(|visitor| visitor.person());
+        self.outbound.report_tunnel(&self.destination, person, self.protocol.name(), &self.remote_hint, stage);
     }
-}
-
-/// Answers a `CONNECT` once the far side has dialled.
-pub async fn connect(
-    initiator: &Arc<Initiator>,
-    settings: &config::Initiator,
-    client: &Client,
-    mut request: Parts,
-) -> Result<Response<Reply>, Refusal> {
-    let refuse = |failure: Failure| {
-        initiator.report(&Default::default(), Protocol::Tcp, "", TunnelStage::OpenFailed(failure.cause()));
-        Refusal::of_request(failure)
-    };
-    let upgrade = request.extensions.remove::<OnUpgrade>().filter(|_| settings.connect);
-    let Some(upgrade) = upgrade else {
-        return Err(refuse(FailureKind::AclDenied.because("CONNECT is off; set initiator.connect.enabled")));
-    };
-    let place = request.uri.authority().map_or("", |authority| authority.as_str());
-    if let Err(why) = place.parse::<HostPort>() {
-        return Err(refuse(FailureKind::DecodeFailed.because(format!("CONNECT {place:?}: {why}"))));
-    }
-    let routed = choose_route(&settings.routes, place, None).map_err(refuse)?;
-    let far = Far {
-        sticky: routed.route.sticky,
-        timeout: Some(routed.route.timeout),
-        depth: head::depth(&request.headers),
-        ..Far::tcp(&routed.destination, place)
-    };
-    let _head = client.account.hold(head::weight(&request));
-    let tunnel = initiator.open_tunnel_for(&client.account, far).await?;
-    let reset = client.reset.clone();
-    tokio::spawn(async move { carry_upgraded(&tunnel.stream, upgrade, tunnel.account(), &reset, None).await });
-    Ok(Response::new(Reply::Whole(None)))
 }
 
 /// Carries the bytes of a connection that has left HTTP, by a `CONNECT` or an upgrade.

@@ -2,7 +2,7 @@
 
 use crate::config::Destination;
 use crate::link::Session;
-use crate::observe::{Parties, Surface};
+use crate::observe::{Parties, Person, Surface};
 use crate::wire::authority::ON_BEHALF_OF;
 use crate::wire::pb;
 
@@ -24,9 +24,15 @@ pub fn holder(destination: &Destination) -> (&str, &str) {
     (topic, if backend_name.is_empty() { topic } else { backend_name })
 }
 
-pub fn parties<'a>(session: Option<&'a Session>, destination: &'a Destination) -> Parties<'a> {
+pub fn parties<'a>(
+    surface: Surface,
+    session: Option<&'a Session>,
+    destination: &'a Destination,
+    person: Option<Person<'a>>,
+) -> Parties<'a> {
     Parties {
-        surface: Surface::Initiator,
+        surface,
+        person,
         caller: session.map_or("", |session| &session.topic),
         target: &destination.topic,
         backend: &destination.backend_name,

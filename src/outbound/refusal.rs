@@ -1,4 +1,4 @@
-//! The initiator's own answer to a failure before the response head.
+//! Our own answer to a failure before the response head.
 
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Response, StatusCode, header};

@@ -1,4 +1,4 @@
-//! The body that a local client gets back.
+//! The body that a client gets back.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -121,9 +121,9 @@ impl Download {
             }
             if due() <= now {
                 let idle = humantime::format_duration(self.idle);
-                return Poll::Ready(
-                    FailureKind::Timeout.because(format!("no data for {idle} (initiator.stream_idle_timeout_ms)")),
-                );
+                let section = self.record.outbound.surface.name();
+                let reason = format!("no data for {idle} ({section}.stream_idle_timeout_ms)");
+                return Poll::Ready(FailureKind::Timeout.because(reason));
             }
             timer.as_mut().reset(due());
         }

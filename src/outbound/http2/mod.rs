@@ -1,4 +1,4 @@
-//! HTTP/2 with prior knowledge, on a client's connection.
+//! HTTP/2 on a client's connection.
 //!
 //! It is served with `h2` itself. hyper would hide what each stream has buffered, and could not end one alone.
 
@@ -19,10 +19,10 @@ use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
 use self::socket::{ClientSocket, Usage};
 use super::client::Client;
+use super::front::Front;
 use super::reply::Chunk;
-use super::surface::Initiator;
-use crate::limits::{MAX_HEAD_BYTES, Slots};
-use crate::net::Resettable;
+use crate::limits::Slots;
+use crate::net::Socket;
 
 const MAX_STREAMS: u32 = 256;
 const STREAM_WINDOW: u32 = 128 << 10;
@@ -30,22 +30,22 @@ const STREAM_WINDOW: u32 = 128 << 10;
 const PARTING_TIME: Duration = Duration::from_secs(1);
 
 /// Serves the connection to its end. `read` has been taken from its socket already.
-pub async fn serve(
-    initiator: &Arc<Initiator>,
-    socket: Resettable,
+pub async fn serve<F: Front>(
+    front: &Arc<F>,
+    socket: Socket,
     read: Bytes,
     client: &Client,
     first_head_by: Instant,
 ) -> Result<(), String> {
     let usage = Usage::new(&client.account);
-    let socket = ClientSocket::new(socket, read, initiator, &usage);
+    let socket = ClientSocket::new(socket, read, front.outbound(), &usage);
     let mut server = Builder::new();
-    server.max_header_list_size(MAX_HEAD_BYTES as u32).max_concurrent_streams(MAX_STREAMS);
+    server.max_header_list_size(F::MAX_HEAD_BYTES as u32).max_concurrent_streams(MAX_STREAMS);
     // Every stream can fill its own window, so stalled uploads do not stop the others.
     server.initial_window_size(STREAM_WINDOW).initial_connection_window_size(MAX_STREAMS * STREAM_WINDOW);
     let mut served = pin!(async {
         let Ok(connection) = timeout_at(first_head_by, server.handshake(socket)).await else { return Ok(()) };
-        accept_streams(initiator, connection?, client, &usage, first_head_by).await
+        accept_streams(front, connection?, client, &usage, first_head_by).await
     });
     let served = poll_fn(|cx| {
         usage.start_turn();
@@ -55,7 +55,7 @@ pub async fn serve(
 }
 
 async fn accept_streams(
-    initiator: &Arc<Initiator>,
+    front: &Arc<impl Front>,
     mut connection: Connection<ClientSocket, Chunk>,
     client: &Client,
     usage: &Usage,
@@ -71,10 +71,10 @@ async fn accept_streams(
                 let Some((request, respond)) = next.transpose()? else { return Ok(()) };
                 is_unused = false;
                 client.account.renew();
-                stream::start(initiator, client, streams.take(usize::MAX), request, respond);
+                stream::start(front, client, streams.take(usize::MAX), request, respond);
                 usage.note_streams(streams.taken());
             }
-            () = initiator.closing.cancelled(), if !is_closing => {
+            () = front.closing().cancelled(), if !is_closing => {
                 is_closing = true;
                 connection.graceful_shutdown();
             }
