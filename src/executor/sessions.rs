@@ -3,7 +3,7 @@
 
 use std::fs;
 
-use rustix::process::{Pid, Signal, getpid, getsid, kill_process, kill_process_group};
+use rustix::process::{Pid, Signal, getpid, kill_process, kill_process_group};
 use serde::{Deserialize, Serialize};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -93,7 +93,7 @@ pub async fn look_after_children() {
     while getpid().is_init() && ended.recv().await.is_some() {
         briefly(|| {
             // The children in our own session are not from jobs, and somebody waits for them.
-            let own = getsid(None).map_or(0, Pid::as_raw_pid);
+            let own = Process::read(getpid()).map_or(0, |own| own.session);
             for process in processes().filter(|process| process.is_zombie && process.session != own) {
                 children::reap(Some(process.pid));
             }

@@ -247,3 +247,19 @@ fn output_that_has_been_removed_is_a_failure_and_is_not_asked_for_for_ever() {
     fs::remove_file(site.folder.path("jobs/j.out")).unwrap();
     assert_failed(&site.run("job attach", &["j"]), 255, "stored output cannot be read");
 }
+
+#[test]
+fn as_pid_1_a_node_reaps_what_its_jobs_leave_behind() {
+    if !is_root() {
+        return;
+    }
+    let mut site = Site::start(ANY_SCRIPT);
+    site.kill();
+    site.folder.write("node.yaml", &site.file);
+    let mut unshare = Command::new("unshare");
+    unshare.args(["--pid", "--fork", "--kill-child", "--mount-proc", env!("CARGO_BIN_EXE_proxy-sidecar")]);
+    let _node = Running::start(unshare.args(["--config", "node.yaml"]).current_dir(site.path("")));
+    wait_until("the node", || site.script("true", &[]).status.success());
+    assert_eq!(site.script("sleep 0.1 & echo $! >orphan; exit 3", &[]).status.code(), Some(3));
+    wait_until("the orphan to be reaped", || site.script("test ! -e /proc/$(cat orphan)", &[]).status.success());
+}
