@@ -3,14 +3,13 @@
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::time::SystemTime;
 
 use rustix::fs::Access;
 
 use super::source::environment;
 use crate::config::{self, CertificateSource, Config, Credential, Loaded, Problem, Purpose, SecretSource, Severity};
+use crate::executor;
 use crate::observe::printable;
-use crate::orders::flaws_of_signers;
 use crate::terminator;
 
 pub fn run(path: &Path) -> ExitCode {
@@ -68,14 +67,7 @@ fn faults_of_this_host(config: &Config) -> Vec<(String, String)> {
         let (key, cause) = fault.split_once(": ").unwrap_or(("terminator", &fault));
         faults.push((key.to_owned(), cause.to_owned()));
     }
-    if let Some(file) = config.executor.as_ref().map(|executor| &executor.allowed_signers_file)
-        && file.is_file()
-        && let Ok(signers) = config::read_bounded(file)
-    {
-        for flaw in flaws_of_signers(&String::from_utf8_lossy(&signers), SystemTime::now()) {
-            faults.push(("executor.allowed_signers_file".to_owned(), format!("its {flaw}")));
-        }
-    }
+    faults.extend(config.executor.iter().flat_map(|section| executor::faults_of_this_host(section)));
     if let Some(fault) = config.audit_path.as_deref().and_then(audit_fault) {
         faults.push(("audit.path".to_owned(), fault));
     }

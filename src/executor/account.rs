@@ -29,8 +29,13 @@ pub struct Ids {
     groups: Vec<Gid>,
 }
 
+pub fn find_user(name_or_number: &str) -> Result<User, String> {
+    let found = name_or_number.parse().map_or_else(|_| get_user_by_name(name_or_number), get_user_by_uid);
+    found.ok_or_else(|| format!("the context's user {name_or_number} does not exist"))
+}
+
 impl Account {
-    /// A name or a number. `None` is the sidecar's own user. It blocks.
+    /// `None` is the sidecar's own user. It blocks.
     pub fn find(name: Option<&str>) -> Result<Self, String> {
         let own = geteuid();
         let Some(name) = name else {
@@ -38,8 +43,7 @@ impl Account {
             let nameless = || Self { name: own.to_string(), home: "/".into(), shell: PLAIN_SHELL.into(), other: None };
             return Ok(get_user_by_uid(own.as_raw()).as_ref().map_or_else(nameless, Self::of));
         };
-        let found = name.parse().map_or_else(|_| get_user_by_name(name), get_user_by_uid);
-        let user = found.ok_or_else(|| format!("the context's user {name} does not exist"))?;
+        let user = find_user(name)?;
         if user.uid() == own.as_raw() {
             return Ok(Self::of(&user));
         }

@@ -3,6 +3,7 @@
 mod account;
 mod admission;
 mod call;
+mod check;
 mod control;
 mod files;
 mod follow_ups;
@@ -30,6 +31,7 @@ use std::time::{Duration, SystemTime};
 use arc_swap::ArcSwapOption;
 use tokio::sync::mpsc;
 
+pub use self::check::faults_of_this_host;
 use self::shared::Shared;
 pub use self::shared::{Errand, Settings};
 use self::store::Store;

@@ -13,7 +13,7 @@ use super::plan::{Part, Plan};
 use super::printer::Printer;
 use super::stdin::Stdin;
 use super::terminal::{self, RawMode};
-use crate::orders::{Channel, Courier, Delivery, Ground, Miss, Output, Remote, State, Status};
+use crate::orders::{Channel, Courier, Delivery, Ground, Miss, Mode, Output, Remote, State, Status};
 use crate::policy::Rollout;
 
 const STOP_TIME: Duration = Duration::from_secs(10);
@@ -35,6 +35,8 @@ enum Stage {
     Waiting,
     /// It may have the order.
     Sent,
+    /// Its job was running when it was last heard of.
+    Followed,
     /// Its outcome has gone to the printer.
     Ended(Status),
 }
@@ -61,18 +63,15 @@ impl<'a> Run<'a> {
 
     /// Shows the nodes that the run has not got to the end of, and returns every outcome. `why` is for those in between.
     pub async fn conclude(self, why: &str) -> Vec<Status> {
+        let unfinished = format!("{why}; the job may still run, so try `job attach {}`", self.courier.job());
         let mut outcomes = Vec::new();
         for (node, stage) in self.nodes.identities.iter().zip(self.stages.take()) {
             match stage {
                 Stage::Ended(status) => outcomes.push(status),
                 Stage::Waiting if self.plan.any => {}
                 Stage::Waiting => outcomes.push(self.printer.end(node, State::Skipped.into()).await),
-                Stage::Sent => {
-                    let job = self.courier.job();
-                    let status = State::Unreachable
-                        .because(format_args!("{why}; the job may still run, so try `job attach {job}`"));
-                    outcomes.push(self.printer.end(node, status).await);
-                }
+                Stage::Sent => outcomes.push(self.printer.end(node, State::Unreachable.because(&unfinished)).await),
+                Stage::Followed => outcomes.push(self.printer.end(node, State::Running.because(&unfinished)).await),
             }
         }
         outcomes
@@ -154,7 +153,12 @@ impl<'a> Run<'a> {
         }
         self.stages.borrow_mut()[place] = Stage::Sent;
         let signed_with = self.nodes.signed_with(place, self.plan.any);
-        Delivery::start(self.courier, &self.nodes.identities[place], signed_with, self.plan.mode).await
+        let delivery =
+            Delivery::start(self.courier, &self.nodes.identities[place], signed_with, self.plan.mode).await?;
+        if self.plan.mode == Mode::Follow && !matches!(self.plan.part, Part::List | Part::Steer(_)) {
+            self.stages.borrow_mut()[place] = Stage::Followed;
+        }
+        Ok(delivery)
     }
 
     async fn end(&self, place: usize, status: Status) -> Status {

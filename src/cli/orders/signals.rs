@@ -34,7 +34,7 @@ impl Signals {
         }
         stop_jobs.cancel();
         let _ = timeout(STOPPING_TIME, self.next()).await;
-        "interrupted before the node had answered"
+        "interrupted, and the end was not waited for"
     }
 
     pub async fn next(&mut self) -> SignalKind {

@@ -158,3 +158,19 @@ fn ctrl_c_stops_detached_jobs_at_once_though_another_node_is_silent() {
     fleet.others[1].signal(Signal::CONT);
     assert_eq!(run.wait_code(), Some(1));
 }
+
+#[test]
+fn a_command_that_is_terminated_says_which_jobs_it_leaves_running() {
+    let fleet = Fleet::start();
+    let mut command = fleet.command("echo begun; exec sleep 60", &["--batch", "2", "--id", "long"]);
+    let mut run = Running::start(command.stderr(fs::File::create(fleet.site.path("said")).unwrap()));
+    assert!(run.line().ends_with("begun") && run.line().ends_with("begun"));
+    run.signal(Signal::TERM);
+    assert_eq!(run.wait_code(), Some(1));
+    let said = fs::read_to_string(fleet.site.path("said")).unwrap();
+    assert!(
+        said.starts_with("2 running: ") && said.contains("job attach long") && said.contains("1 skipped"),
+        "{said}"
+    );
+    assert_failed(&fleet.script("true", &["--batch", "1", "--detach"]), 1, "a batch waits only for its jobs to start");
+}

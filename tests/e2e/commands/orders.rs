@@ -209,3 +209,12 @@ fn a_node_that_is_slow_to_admit_an_order_is_waited_for_and_not_asked_again() {
     drop(slow_file);
     assert_eq!((job.line(), job.wait_code()), ("done".into(), Some(0)));
 }
+
+#[test]
+fn check_names_a_signer_with_no_principal_and_a_user_who_does_not_exist() {
+    let site = Site::start("user: no-such-user");
+    site.folder.write("signers", site.key.line(""));
+    let report = succeeded(site.node.command("check").output().unwrap());
+    assert_contains(&report, "executor.allowed_signers_file: its line 1 has no principal before its key");
+    assert_contains(&report, "executor.contexts[0].user: the context's user no-such-user does not exist");
+}

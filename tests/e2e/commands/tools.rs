@@ -63,6 +63,7 @@ fn a_push_is_kept_through_reloads_and_restarts_until_it_is_taken_back() {
     }
     let pushed = "terminator: {backends: [{name: '${env:PATH}', url: 'unix:///run/own'}], colour: red}";
     assert_contains(&succeeded(configure(&site, pushed)), "terminator.colour: unknown key");
+    assert_contains(&succeeded(site.node.command("check").output().unwrap()), "(pushed by node.configure)");
     succeeded(configure(&site, "tenant_id: t"));
     site.node.reload(&site.file);
     assert_eq!(backends(&site), ["${env:PATH}"]);
@@ -164,6 +165,7 @@ fn an_enrolled_node_rotates_on_order_and_takes_orders_for_its_own_fleet_only() {
     assert_ne!(stored(), before);
     let listed = site.bare_command("job list").args(["--on", "sv::a::b,sv::c::d", "--key", "key"]).output().unwrap();
     assert_failed(&listed, 1, "give --on for each node");
+    assert_failed(&site.run("job list", &["--on", "env=stagin"]), 0, "no node with an executor matches env=stagin");
     succeeded(site.run("call", &["node.rotate"]));
 
     site.gateway = Sidecar::start(&(enrolling(&gateway, "sv::ops::front", "front") + &front_yaml()));
