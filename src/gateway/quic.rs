@@ -19,7 +19,7 @@ use crate::net::Socket;
 use crate::wire::server::{Closing, Line};
 
 /// What quinn keeps for a connection, also for a moment after it has been closed.
-const CONNECTION_COST: usize = 32 << 10;
+const CONNECTION_COST: usize = (32 << 10) + quic::STRANGERS_WINDOW;
 /// How long the clients of a listener that has been turned off have to move.
 const TIME_TO_MOVE: Duration = Duration::from_secs(6);
 

@@ -1,9 +1,13 @@
 //! What is QUIC's own: packet sizes, restarts, windows and strangers.
 
+use std::sync::Arc;
+
+use quinn::crypto::rustls::QuicClientConfig;
+
 use super::paths::UdpPath;
 use super::{QUIC_PORT, Site, echoing, gateway_file, link, node_file};
 use crate::support::chain::http_backend;
-use crate::support::pki::Ca;
+use crate::support::pki::{Ca, trusting};
 use crate::support::{Folder, Sidecar, assert_contains, http, noise, receive_datagram, udp_socket, wait_until};
 
 #[test]
@@ -68,6 +72,25 @@ fn a_certificate_that_either_end_refuses_is_put_in_the_same_words_as_on_tcp() {
         );
         assert_contains(&Sidecar::spawn(&folder, &yaml, |_| {}).wait_log("no link").to_string(), words);
     }
+}
+
+/// Whatever it may send, it could leave behind a gap, where no limit of ours would see it.
+#[tokio::test]
+async fn a_stranger_gets_little_credit_and_no_stream_of_its_own() {
+    let (folder, ca) = (Folder::new(), Ca::new("right"));
+    let issued = ca.issue("gateway", 3600);
+    folder.write("gateway.pem", issued.certificate.pem() + &issued.key.serialize_pem());
+    let tls = "cert_file: gateway.pem, key_file: gateway.pem";
+    let yaml = format!("embedded_gateway: {{enabled: true, listen: '127.0.0.1:0', quic: true, tls: {{{tls}}}}}");
+    let gateway = Sidecar::spawn(&folder, &yaml, |_| {}).ready();
+    let mut tls = trusting(&ca.0.pem());
+    tls.alpn_protocols = vec![b"proxy-sidecar/1".to_vec()];
+    let config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).unwrap()));
+    let endpoint = quinn::Endpoint::client("127.0.0.1:0".parse().unwrap()).unwrap();
+    let connection = endpoint.connect_with(config, gateway.address(QUIC_PORT), "127.0.0.1").unwrap().await.unwrap();
+    let (mut control, _answers) = connection.accept_bi().await.unwrap();
+    assert_eq!(control.write(&noise(1 << 20)).await.unwrap(), 16 << 10);
+    assert!(futures_util::FutureExt::now_or_never(connection.open_uni()).is_none());
 }
 
 #[test]

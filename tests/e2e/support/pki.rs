@@ -42,14 +42,19 @@ impl Ca {
     }
 }
 
-/// Opens a stream over TLS, with no client certificate. `ca` is PEM.
-pub fn dial_tls(gateway: SocketAddr, ca: &str) -> Peer {
+/// With no client certificate. `ca` is PEM.
+pub fn trusting(ca: &str) -> ClientConfig {
     let mut roots = RootCertStore::empty();
     roots.add(CertificateDer::from_pem_slice(ca.as_bytes()).unwrap()).unwrap();
     #[allow(deprecated, reason = "the product has no other provider")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let config = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions().unwrap();
-    let config = config.with_root_certificates(roots).with_no_client_auth();
+    config.with_root_certificates(roots).with_no_client_auth()
+}
+
+/// Opens a stream over TLS.
+pub fn dial_tls(gateway: SocketAddr, ca: &str) -> Peer {
+    let config = trusting(ca);
     Peer::over(async {
         TlsConnector::from(Arc::new(config)).connect(gateway.ip().into(), TcpStream::connect(gateway).await?).await
     })

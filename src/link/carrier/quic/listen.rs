@@ -10,13 +10,15 @@ use ring::hmac;
 
 use super::streams::Streams;
 use super::transport::{self, ALPN, ControlStream};
-use super::windows::{NARROW, WindowPool};
+use super::windows::WindowPool;
 use crate::identity::Chain;
 use crate::net::Socket;
 
 /// First packets that wait to be looked at, and what may arrive for each meanwhile.
 const MOST_WAITING: usize = 1024;
 const MOST_EARLY_BYTES: u64 = 4 << 10;
+/// What a client without a session can make quinn hold unseen, behind a gap in its stream.
+pub const STRANGERS_WINDOW: usize = 16 << 10;
 
 pub struct Listener(Endpoint);
 
@@ -26,7 +28,7 @@ fn server_config(tls: &rustls::ServerConfig) -> io::Result<ServerConfig> {
     let mut config = ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls).map_err(io::Error::other)?));
     let mut settings = transport::settings();
     // Until it has a session, a client can open no stream of its own.
-    settings.receive_window(VarInt::from_u32(NARROW as u32));
+    settings.receive_window(VarInt::from_u32(STRANGERS_WINDOW as u32));
     config.transport_config(Arc::new(settings)).max_incoming(MOST_WAITING).incoming_buffer_size(MOST_EARLY_BYTES);
     Ok(config)
 }

@@ -17,6 +17,6 @@ mod transport;
 mod windows;
 
 pub use self::dial::dial;
-pub use self::listen::{Listener, accept};
+pub use self::listen::{Listener, STRANGERS_WINDOW, accept};
 pub use self::streams::Streams;
 pub use self::windows::WindowPool;

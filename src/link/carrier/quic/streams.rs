@@ -15,7 +15,7 @@ use super::gather::{self, gather};
 use super::record::{PREFIX, STREAMS};
 use super::spread::{Outlet, Spread};
 use super::transport::{IDLE_LIMIT, close, finish};
-use super::windows::{WindowPool, Windows};
+use super::windows::{NARROW, WindowPool, Windows};
 use crate::limits::{Budget, Portion};
 use crate::wire::server::{Call, Messages};
 use crate::wire::{Direction, Frame, MAX_ENVELOPE};
@@ -93,6 +93,7 @@ impl Streams {
     /// The gateway's side: what an admitted call sends after its first message.
     pub fn upward(&self, mut messages: Messages) -> gather::Messages {
         self.connection.set_max_concurrent_uni_streams(VarInt::from_u32(STREAMS as u32));
+        self.connection.set_receive_window(VarInt::from_u32(NARROW as u32));
         let streams = self.clone();
         let envelopes = async move {
             if messages.next().await?.is_some() {
