@@ -12,7 +12,7 @@ use super::listeners::Listeners;
 use super::values::{
     each, given, key_pair, path, principal, required, required_exact, required_header_text, rules, secret, topic_rules,
 };
-use super::ways::addresses;
+use super::ways::advertised;
 use crate::config::model::{ApiKey, EmbeddedGateway, GatewayEnrollment, Grant, ServerTls};
 use crate::config::problem::At;
 use crate::config::raw;
@@ -173,10 +173,7 @@ fn timestamp(text: &str) -> Result<SystemTime, String> {
 }
 
 fn enrollment(raw: &raw::GatewayEnrollment, at: &At) -> Option<GatewayEnrollment> {
-    let advertise = addresses(&raw.advertise, &at.key("advertise"));
-    if let Some(socket) = advertise.iter().find(|address| address.host_port().is_none()) {
-        at.key("advertise").error(format_args!("{socket} cannot be dialled from another host; write host:port"));
-    }
+    let advertise = advertised(&raw.advertise, &at.key("advertise"));
     if advertise.iter().map(|address| address.in_full().len()).sum::<usize>() > MAX_ADVERTISED_BYTES {
         at.key("advertise")
             .error(format_args!("a token has room for {MAX_ADVERTISED_BYTES} bytes of addresses; list fewer"));

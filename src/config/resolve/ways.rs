@@ -4,10 +4,24 @@ use super::values::{address, each, given, required};
 use crate::config::environment::Env;
 use crate::config::problem::At;
 use crate::config::raw::Addresses;
+use crate::policy::address::with_local_host;
 use crate::policy::{Exemptions, GatewayAddress, MOST_GATEWAY_ADDRESSES, Proxy, ProxyChoice};
 
 pub fn addresses(raw: &Addresses, at: &At) -> Vec<GatewayAddress> {
-    let parse = |text: &str, at: &At| address(at, text, str::parse);
+    list(raw, at, str::parse)
+}
+
+/// Addresses that other hosts are to dial.
+pub fn advertised(raw: &Addresses, at: &At) -> Vec<GatewayAddress> {
+    list(raw, at, |text| match text.parse::<GatewayAddress>()? {
+        _ if with_local_host(text) != text => Err("it needs a host, as in gw.example.com:443"),
+        socket if socket.host_port().is_none() => Err("it cannot be dialled from another host; write host:port"),
+        address => Ok(address),
+    })
+}
+
+fn list(raw: &Addresses, at: &At, parse: fn(&str) -> Result<GatewayAddress, &'static str>) -> Vec<GatewayAddress> {
+    let parse = |text: &str, at: &At| address(at, text, parse);
     match raw {
         Addresses::One(text) => given(text).and_then(|text| parse(text, at)).into_iter().collect(),
         Addresses::List(list) if list.len() > MOST_GATEWAY_ADDRESSES => {

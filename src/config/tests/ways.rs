@@ -39,6 +39,10 @@ fn a_bad_address_or_proxy_is_named_without_its_password() {
     assert_error(&with_backend("kind: udp, url: 'dns:53', proxy: 'proxy:1'"), "carries no UDP");
     assert_error(&with_backend("url: 'unix:///a.sock', proxy: 'proxy:1'"), "unix socket");
     assert_error("embedded_gateway: {enabled: true, listen: 'localhost:1', quic: true}", "QUIC always has TLS");
+    for (advertise, words) in [(":443", "needs a host"), ("unix:///run/gw.sock", "from another host")] {
+        let enrollment = format!("enrollment: {{state_dir: s, advertise: '{advertise}'}}");
+        assert_error(&format!("embedded_gateway: {{enabled: true, listen: ':1', {enrollment}}}"), words);
+    }
 }
 
 #[test]
