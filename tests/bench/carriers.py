@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 
 from rig import sidecar
 from rig.host import RigError
@@ -38,7 +39,7 @@ def link(bench: Bench, name: str, scheme: str, hub: End, node: End, identity: st
     """Starts `hub` with a gateway, and `node`, which enrolls there."""
 
     def start(role: str, end: End, sections: Config) -> Process:
-        argv = [*end.prefix, bench.programs.sidecar, "--config", CONFIG_FILE]
+        argv: list[str | Path] = [*end.prefix, bench.programs.sidecar, "--config", CONFIG_FILE]
         return bench.lab.start(f"{name}, {role}", argv, {CONFIG_FILE: json.dumps(end.sections | sections)})
 
     listen = f"{hub.host}:{free_port()}"

@@ -64,7 +64,9 @@ def start_nginx_proxy(lab: Lab, programs: Programs, origin: Contender) -> Conten
     return _start_nginx(lab, programs, "nginx as a proxy", upstream, location).checked()
 
 
-def _start_nginx(lab: Lab, programs: Programs, name: str, settings: str, location: str, prefix: Sequence[str] = ()) -> Contender:
+def _start_nginx(
+    lab: Lab, programs: Programs, name: str, settings: str, location: str, prefix: Sequence[str] = ()
+) -> Contender:
     port = free_port()
     temporary = " ".join(f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
     config = f"""

@@ -45,7 +45,7 @@ def start_nginx(lab: Lab, name: str, gateway: int) -> tuple[int, Process]:
     server = recipe(name, ("listen 443", f"listen {address(port)}"), ("gateway:50051", address(gateway)), *files)
     temporary = " ".join(f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
     config = f"daemon off; pid nginx.pid; error_log stderr; events {{}} http {{ access_log off; {temporary} {server} }}"
-    argv = [host.tool("nginx", "apt-get install nginx"), "-p", ".", "-c", "nginx.conf"]
+    argv: list[str | Path] = [host.tool("nginx", "apt-get install nginx"), "-p", ".", "-c", "nginx.conf"]
     process = lab.start(f"nginx for {name}", argv, {"nginx.conf": config})
     # Killing the master would leave its worker running.
     lab.callback(process.popen.wait)
@@ -74,7 +74,7 @@ def start_squid(lab: Lab) -> int:
         cache_log /dev/null
         cache deny all
     """
-    argv = [host.tool("squid", "apt-get install squid"), "-N", "-d", "1", "-n", f"test{port}", "-f", "squid.conf"]
+    argv: list[str | Path] = [host.tool("squid", "apt-get install squid"), "-N", "-d", "1", "-n", f"test{port}", "-f", "squid.conf"]
     lab.start("squid", argv, {"squid.conf": config}).wait_for_port(port)
     return port
 
@@ -107,6 +107,6 @@ def start_sshd(lab: Lab) -> Sshd:
         PidFile none
         Subsystem sftp internal-sftp
     """
-    argv = [host.tool("sshd", "apt-get install openssh-server"), "-D", "-e", "-f", lab.folder / "sshd/config"]
+    argv: list[str | Path] = [host.tool("sshd", "apt-get install openssh-server"), "-D", "-e", "-f", lab.folder / "sshd/config"]
     lab.start("sshd", argv, {"config": config}).wait_for_port(port)
     return Sshd(port, user_key)
