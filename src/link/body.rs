@@ -148,14 +148,20 @@ pub async fn send_body(stream: &Stream, body: &mut impl Source, max_bytes: u64) 
         };
         allowance = left;
         let end = segment.end;
-        if !segment.trailers.is_empty() && stream.peer() == Peer::Stock {
-            segment.trailers.clear();
-        }
-        if end || !segment.data.is_empty() {
-            stream.send(segment).await?;
-        }
+        send_of_body(stream, segment).await?;
         if end {
             return Ok(());
         }
     }
+}
+
+/// Leaves out trailers that the peer cannot take, and a segment with nothing in it.
+pub async fn send_of_body(stream: &Stream, mut segment: Segment) -> Result<(), Failure> {
+    if !segment.trailers.is_empty() && stream.peer() == Peer::Stock {
+        segment.trailers.clear();
+    }
+    if segment.end || !segment.data.is_empty() {
+        stream.send(segment).await?;
+    }
+    Ok(())
 }

@@ -16,7 +16,8 @@ use super::account::Held;
 use super::body::RequestBody;
 use crate::exchange::Stage;
 use crate::failure::{Failure, FailureKind};
-use crate::flow::{Peer, Segment};
+use crate::flow::Segment;
+use crate::link::body::send_of_body;
 use crate::link::{Stream, idled};
 
 /// With this much kept, no more is read until the terminator has connected. It is all that an exchange may send
@@ -141,12 +142,7 @@ impl Sender {
         let mut segment = self.kept.as_ref().map(Kept::to_segment).unwrap_or_default();
         loop {
             let end = segment.end;
-            if !segment.trailers.is_empty() && stream.peer() == Peer::Stock {
-                segment.trailers.clear();
-            }
-            if end || !segment.data.is_empty() {
-                stream.send(segment).await?;
-            }
+            send_of_body(stream, segment).await?;
             if end {
                 return Ok(());
             }
