@@ -36,7 +36,7 @@ spec:
     seccompProfile: {type: RuntimeDefault}
   initContainers:
     - name: proxy-sidecar
-      image: proxy-sidecar:0.1.0
+      image: proxy-sidecar:0.2.0
       restartPolicy: Always
       args: [--config, /etc/proxy-sidecar/config.yaml, --watch]
       # The kubelet cannot reach loopback, so the probes run inside the container.
