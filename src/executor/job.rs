@@ -7,6 +7,7 @@ use std::time::Duration;
 use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 
+use super::readers::Readers;
 use super::record::{End, Record, Start};
 use crate::limits::lock;
 use crate::orders::{Piece, State, Status};
@@ -68,6 +69,7 @@ pub struct Inlet {
 pub struct Job {
     pub start: Start,
     pub record: Record,
+    pub readers: Readers,
     progress: watch::Sender<Progress>,
     aim: watch::Sender<Aim>,
     /// When the last of the orders for it expires.
@@ -84,6 +86,7 @@ impl Job {
             progress: watch::Sender::new(progress),
             aim: watch::Sender::new(Aim::Run),
             expires_unix_ms: start.expires_unix_ms.into(),
+            readers: Readers::default(),
             holders: Mutex::default(),
             inlet: Mutex::new(inlet),
             start,

@@ -14,6 +14,7 @@ mod node_tools;
 mod output;
 mod process;
 mod program;
+mod readers;
 mod record;
 mod reply;
 mod routes;

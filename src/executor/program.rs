@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::{FusedFuture, OptionFuture};
-use rustix::event::{PollFd, PollFlags, poll};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::{Errno, ioctl_fionbio, ioctl_fionread, read, retry_on_intr};
 use rustix::process::Signal;
 use tokio::io::AsyncWriteExt;
@@ -31,6 +31,7 @@ use crate::orders::{Channel, Exec, MAX_EVENT, Piece, State, Status, TerminalSize
 
 const TOUCH_INTERVAL: Duration = Duration::from_secs(5);
 const LOOK_AGAIN: Duration = Duration::from_millis(100);
+const READERS_PAUSE: Timespec = Timespec { tv_sec: 0, tv_nsec: 10_000_000 };
 /// A terminal can hold this much beyond what it says is ready.
 const HELD_BACK: u64 = 128 << 10;
 /// Ctrl-D.
@@ -69,7 +70,9 @@ pub async fn run(
     }
     job.set_under_way();
     let feeding = AbortOnDropHandle::new(tokio::spawn(feed(ends.input, session, pieces)));
-    let keeping = background::spawn("job's output", move || keep(ends.outputs, &exit_notice, output));
+    let paced = exec.tty.is_some().then(|| job.clone());
+    let must_wait = move || paced.as_ref().is_some_and(|job| job.readers.lag_behind(job.progress().output_bytes));
+    let keeping = background::spawn("job's output", move || keep(ends.outputs, &exit_notice, output, must_wait));
     let mut keeping = pin!(keeping.map(Result::flatten).fuse());
     let mut steering = Steering { job, session, on_terminal: exec.tty.is_some(), cut: None, kill_at: None };
     let mut aims = job.aims();
@@ -225,7 +228,12 @@ async fn feed(input: Input, session: Session, mut pieces: mpsc::Receiver<Piece>)
 }
 
 /// Stores what the program writes. Once it has exited, only what is waiting is read, however long a child goes on.
-fn keep(mut sources: Vec<(Channel, OwnedFd)>, exit_notice: &PipeReader, mut output: Output) -> Result<(), String> {
+fn keep(
+    mut sources: Vec<(Channel, OwnedFd)>,
+    exit_notice: &PipeReader,
+    mut output: Output,
+    must_wait: impl Fn() -> bool,
+) -> Result<(), String> {
     let cannot_read = |error| format!("cannot read the job's output: {error}");
     let mut buffer = vec![0; MAX_EVENT];
     // `None` at the end of the source.
@@ -235,7 +243,7 @@ fn keep(mut sources: Vec<(Channel, OwnedFd)>, exit_notice: &PipeReader, mut outp
         Err(Errno::AGAIN | Errno::INTR) => Ok(Some(0)),
         Err(error) => Err(cannot_read(error)),
     };
-    while !has_exited(&sources, exit_notice).map_err(cannot_read)? {
+    while !has_exited(&sources, exit_notice, &must_wait).map_err(cannot_read)? {
         for source in std::mem::take(&mut sources) {
             if take(&source)?.is_some() {
                 sources.push(source);
@@ -253,9 +261,18 @@ fn keep(mut sources: Vec<(Channel, OwnedFd)>, exit_notice: &PipeReader, mut outp
     Ok(())
 }
 
-/// Waits until there is something to read, or the program has exited.
-fn has_exited(sources: &[(Channel, OwnedFd)], exit_notice: &PipeReader) -> Result<bool, Errno> {
+/// Waits until there is something that may be read, or the program has exited.
+fn has_exited(
+    sources: &[(Channel, OwnedFd)],
+    exit_notice: &PipeReader,
+    must_wait: impl Fn() -> bool,
+) -> Result<bool, Errno> {
     let mut watched = vec![PollFd::new(exit_notice, PollFlags::IN)];
+    while must_wait() {
+        if retry_on_intr(|| poll(&mut watched, Some(&READERS_PAUSE)))? > 0 {
+            return Ok(true);
+        }
+    }
     watched.extend(sources.iter().map(|(_, source)| PollFd::new(source, PollFlags::IN)));
     retry_on_intr(|| poll(&mut watched, None))?;
     Ok(!watched[0].revents().is_empty())

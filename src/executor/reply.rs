@@ -79,7 +79,9 @@ async fn while_waiting<T>(call: &Call, work: impl Future<Output = T>) -> Result<
 /// The file is read no faster than the caller takes it.
 async fn send_output(call: &Call, job: &Job, mut position: u64) -> Result<Status, Failure> {
     let mut file = None;
+    let reader = job.readers.join(position);
     loop {
+        reader.move_to(position);
         while_waiting(call, job.until(|progress| progress.output_bytes > position)).await?;
         let progress = job.progress();
         if progress.output_bytes <= position {
