@@ -29,6 +29,7 @@ mod opening;
 mod orders;
 mod outbound;
 mod policy;
+mod portal;
 mod relay;
 mod terminator;
 mod wire;

@@ -19,6 +19,7 @@ use crate::relay::UnixSocket;
 enum Duty {
     Http,
     Forward(Arc<Forward>),
+    Portal,
     Relay,
     Gateway,
     Quic,
@@ -91,6 +92,7 @@ fn wanted(config: &Config) -> Vec<(String, Endpoint, Duty)> {
         }
         wanted.extend(initiator.listen.iter().map(|address| ("initiator.listen.bind".into(), address, Duty::Http)));
     }
+    wanted.extend(config.portal.iter().map(|portal| ("portal.listen".into(), &portal.listen, Duty::Portal)));
     wanted.extend(config.admin_listen.iter().map(|address| ("admin.listen".into(), address, Duty::Admin)));
     let relay = config.relay.iter().map(|relay| ("relay.listen".into(), relay.listen.clone(), Duty::Relay));
     wanted.into_iter().map(|(key, address, duty)| (key, Endpoint::Tcp(address.clone()), duty)).chain(relay).collect()
@@ -194,6 +196,7 @@ async fn accept(listeners: Vec<TcpListener>, duty: Arc<ArcSwap<Duty>>, surfaces:
             Duty::Forward(forward) => {
                 tokio::spawn(surfaces.initiator.clone().serve_forward(connection, forward.clone()))
             }
+            Duty::Portal => tokio::spawn(surfaces.portal.clone().serve(connection, from)),
             Duty::Relay => tokio::spawn(surfaces.relay.clone().serve(Box::new(connection))),
             Duty::Gateway | Duty::Quic => tokio::spawn(surfaces.gateway.clone().serve(connection, from)),
             Duty::Admin => tokio::spawn(serve_admin(surfaces.context.observer.clone(), connection)),

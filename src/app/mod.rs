@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, ArcSwapOption};
+use futures_util::future::join;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
@@ -112,7 +113,7 @@ impl App {
     }
 
     fn put_in_force(&mut self, prepared: Prepared) {
-        let Prepared { config, connector, listeners, gateway, terminator, executor, audit } = prepared;
+        let Prepared { config, connector, listeners, gateway, terminator, executor, portal, audit } = prepared;
         let context = &self.surfaces.context;
         context.config.store(config.clone());
         context.link.budget.resize(config.limits.buffer_bytes);
@@ -120,6 +121,7 @@ impl App {
         self.surfaces.gateway.apply(gateway);
         self.surfaces.terminator.apply(terminator);
         self.surfaces.executor.apply(executor);
+        self.surfaces.portal.apply(portal);
         self.surfaces.relay.review();
         self.listeners.apply(listeners, &self.surfaces);
         self.set_connector(connector);
@@ -175,7 +177,8 @@ impl App {
         let finished = async {
             self.withdraw().await;
             self.surfaces.idle().await;
-            if timeout(LAST_READ, self.surfaces.initiator.outbound.close_connections()).await.is_err() {
+            let (initiator, portal) = (&self.surfaces.initiator.outbound, self.surfaces.portal.outbound());
+            if timeout(LAST_READ, join(initiator.close_connections(), portal.close_connections())).await.is_err() {
                 tracing::debug!("a client has not read the end of its response");
             }
         };
@@ -188,6 +191,7 @@ impl App {
     pub async fn stop(self) {
         let Self { surfaces, listeners, link_settings, supervisor, .. } = self;
         drop(listeners);
+        last_step(surfaces.portal.shut_down()).await;
         last_step(surfaces.executor.shut_down()).await;
         surfaces.context.link.abort_all(&FailureKind::Unavailable.because("the sidecar is shutting down"));
         last_step(surfaces.relay.shut_down()).await;

@@ -8,7 +8,7 @@ use crate::config::Config;
 use crate::fleet::{Connector, NodeReport, Reporter};
 use crate::observe::AuditFile;
 use crate::terminator;
-use crate::{executor, gateway};
+use crate::{executor, gateway, portal};
 
 /// What the process is for.
 #[derive(Clone, Copy, PartialEq)]
@@ -40,6 +40,7 @@ pub struct Prepared {
     pub(super) gateway: Option<Arc<gateway::Settings>>,
     pub(super) terminator: Option<terminator::Settings>,
     pub(super) executor: Option<executor::Settings>,
+    pub(super) portal: Option<portal::Settings>,
     pub(super) audit: Option<AuditFile>,
 }
 
@@ -55,6 +56,7 @@ impl Preparer {
             gateway: self.surfaces.gateway.prepare(&config)?,
             terminator: config.terminator.as_ref().map(terminator::Settings::load).transpose()?,
             executor: self.executor(&config)?,
+            portal: config.portal.as_ref().map(|section| self.surfaces.portal.prepare(section)).transpose()?,
             audit: config.audit_path.as_deref().map(AuditFile::open).transpose()?,
             config,
         })

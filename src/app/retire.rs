@@ -25,5 +25,6 @@ fn is_in_use(config: &Arc<Config>) -> bool {
     is_shared(config)
         || config.terminator.as_ref().is_some_and(is_shared)
         || config.initiator.as_ref().is_some_and(is_shared)
+        || config.portal.as_ref().is_some_and(is_shared)
         || config.embedded_gateway.as_ref().is_some_and(is_shared)
 }

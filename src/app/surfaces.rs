@@ -11,6 +11,7 @@ use crate::initiator::Initiator;
 use crate::limits::Slots;
 use crate::link::{Handler, Opening};
 use crate::observe::{Levels, Surface};
+use crate::portal::Portal;
 use crate::relay::Relay;
 use crate::terminator::Terminator;
 use crate::wire::{DIRECTORY, Frame, Kind, pb};
@@ -22,17 +23,20 @@ pub struct Surfaces {
     pub initiator: Arc<Initiator>,
     pub relay: Arc<Relay>,
     pub executor: Arc<Executor>,
+    pub portal: Arc<Portal>,
     pub gateway: Arc<Gateway>,
 }
 
 impl Surfaces {
     pub fn new(context: Context) -> Arc<Self> {
+        let gateway = Gateway::new(context.link.budget.clone(), context.observer.clone());
         Arc::new(Self {
             terminator: Terminator::new(context.clone()),
             initiator: Initiator::new(context.clone()),
             relay: Relay::new(context.clone()),
             executor: Executor::new(context.clone()),
-            gateway: Gateway::new(context.link.budget.clone(), context.observer.clone()),
+            portal: Portal::new(context.clone(), gateway.clone()),
+            gateway,
             context,
         })
     }
@@ -45,6 +49,8 @@ impl Surfaces {
             &terminator.tunnels,
             &initiator.requests,
             &initiator.tunnels,
+            &self.portal.outbound().work.requests,
+            &self.portal.outbound().work.tunnels,
             &self.relay.work.requests,
             &self.relay.work.tunnels,
             &self.relay.frames,
@@ -63,7 +69,8 @@ impl Surfaces {
     pub fn levels(&self) -> Levels {
         let link = &self.context.link;
         let served =
-            [&self.terminator.work, &self.initiator.outbound.work, &self.relay.work].map(|work| work.requests.taken());
+            [&self.terminator.work, &self.initiator.outbound.work, &self.portal.outbound().work, &self.relay.work]
+                .map(|work| work.requests.taken());
         let requests = served.into_iter().chain([self.gateway.requests_open()]);
         Levels {
             buffered_bytes: link.budget.used(),

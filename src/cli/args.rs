@@ -58,10 +58,23 @@ pub fn without_child() -> Command {
             Command::new("connect")
                 .about("Open a TCP tunnel on standard input and output, as for SSH's ProxyCommand")
                 .args([
-                    operand("TOPIC", "The terminator, such as sv::db"),
+                    operand("TOPIC", "The terminator, such as sv::db; with --portal, a host:port that its routes know"),
                     Arg::new("HINT").help("A label or host:port"),
                     backend_name,
+                    option(
+                        "portal",
+                        "URL",
+                        "Go through a portal, with PROXY_SIDECAR_TOKEN or the token of `login`, and no file",
+                    )
+                    .conflicts_with_all(["HINT", "backend-name"]),
                 ]),
+            Command::new("login").about("Log in at a portal with a browser, for `connect --portal`").args([
+                operand("URL", "The portal, such as https://portal.example.com"),
+                Arg::new("print")
+                    .long("print")
+                    .action(ArgAction::SetTrue)
+                    .help("Print the token, as for curl, and do not store it"),
+            ]),
             Command::new("completions")
                 .about("Print the completions for a shell")
                 .arg(operand("SHELL", "The shell").value_parser(value_parser!(clap_complete::Shell))),

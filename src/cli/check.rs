@@ -10,7 +10,7 @@ use super::source::environment;
 use crate::config::{self, CertificateSource, Config, Credential, Loaded, Problem, Purpose, SecretSource, Severity};
 use crate::executor;
 use crate::observe::printable;
-use crate::terminator;
+use crate::{portal, terminator};
 
 pub fn run(path: &Path) -> ExitCode {
     let loaded = load(path);
@@ -61,11 +61,15 @@ fn faults_of_this_host(config: &Config) -> Vec<(String, String)> {
         }
     }
     // Once every file can be read, what it holds is worth a look.
-    if faults.is_empty()
-        && let Some(Err(fault)) = config.terminator.as_ref().map(terminator::Settings::load)
-    {
-        let (key, cause) = fault.split_once(": ").unwrap_or(("terminator", &fault));
-        faults.push((key.to_owned(), cause.to_owned()));
+    if faults.is_empty() {
+        let of_terminator = config.terminator.as_ref().and_then(|section| terminator::Settings::load(section).err());
+        let of_portal = config.portal.as_ref().and_then(|section| portal::Settings::load(section, None).err());
+        for (section, fault) in [("terminator", of_terminator), ("portal", of_portal)] {
+            if let Some(fault) = fault {
+                let (key, cause) = fault.split_once(": ").unwrap_or((section, &fault));
+                faults.push((key.to_owned(), cause.to_owned()));
+            }
+        }
     }
     faults.extend(config.executor.iter().flat_map(|section| executor::faults_of_this_host(section)));
     if let Some(fault) = config.audit_path.as_deref().and_then(audit_fault) {
@@ -133,6 +137,12 @@ fn named_files(config: &Config) -> Vec<(String, &PathBuf)> {
         }
         let api_key = terminator.grant_lookup.as_ref().and_then(|lookup| lookup.api_key.as_ref());
         add("terminator.grant_lookup.api_key_path", api_key.and_then(file));
+    }
+    if let Some(portal) = &config.portal {
+        add("portal.tls.cert_file", Some(&portal.cert_file));
+        add("portal.tls.key_file", Some(&portal.key_file));
+        add("portal.oidc.client_secret_path", portal.oidc.client_secret.as_ref().and_then(file));
+        add("portal.terminal.key_file", portal.terminal_key.as_ref());
     }
     if let Some(embedded) = &config.embedded_gateway {
         if let Some(tls) = &embedded.tls {

@@ -8,12 +8,14 @@ mod connect;
 mod demo;
 mod explain;
 mod join;
+mod login;
 mod manual;
 mod nodes;
 mod options;
 mod orders;
 mod output;
 mod places;
+mod portal;
 mod probe;
 mod process;
 mod push;
@@ -60,6 +62,10 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
     let outcome = match (matches.subcommand(), path) {
         (Some(("demo", given)), _) => demo::run(given.get_one("backend")),
         (Some(("join", given)), _) => join::run(given),
+        (Some(("login", given)), _) => login::run(text(given, "URL"), given.get_flag("print")),
+        (Some(("connect", given)), _) if given.contains_id("portal") => {
+            connect::through_portal(text(given, "portal"), text(given, "TOPIC"))
+        }
         (Some(("completions", given)), _) => manual::completions(args::without_child(), given),
         (Some(("manual", given)), _) => manual::write_pages(args::command(), given),
         (_, Err(reason)) => Err(reason),

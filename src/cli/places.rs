@@ -8,6 +8,7 @@ const IN_A_CHECKOUT: &str = "configs/proxy-sidecar.yaml";
 pub const SYSTEM_FILE: &str = "/etc/proxy-sidecar/config.yaml";
 const SYSTEM_STATE: &str = "/var/lib/proxy-sidecar";
 const USER_FILE: &str = "proxy-sidecar/config.yaml";
+const USER_LOGINS: &str = "proxy-sidecar-logins";
 const USER_STATE: &str = "proxy-sidecar";
 
 /// The file for a command that has no `--config`. The error lists where there is none.
@@ -44,6 +45,12 @@ pub fn new_file() -> Result<PathBuf, String> {
 pub fn new_state_dir() -> Result<PathBuf, String> {
     let folder = users_folder("XDG_STATE_HOME", ".local/state")?;
     Ok(folder.map_or_else(|| SYSTEM_STATE.into(), |folder| folder.join(USER_STATE)))
+}
+
+/// Where `login` keeps its tokens. They are a person's, so root's are at home too.
+pub fn logins_dir() -> Result<PathBuf, String> {
+    let folder = xdg_variable("XDG_STATE_HOME").or_else(|| at_home(".local/state"));
+    Ok(folder.ok_or("this user has no home folder; set HOME or XDG_STATE_HOME")?.join(USER_LOGINS))
 }
 
 /// `None` for root, unless the variable is set.

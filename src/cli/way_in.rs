@@ -162,6 +162,7 @@ fn only_the_link(config: Config) -> Result<Config, String> {
         executor: None,
         initiator: None,
         relay: None,
+        portal: None,
         embedded_gateway: None,
         admin_listen: None,
         audit_path: None,

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::model::{Config, EmbeddedGateway, Executor, Gateway, Grant, Initiator, Relay, Terminator};
+use super::model::{Config, EmbeddedGateway, Executor, Gateway, Grant, Initiator, Portal, Relay, Terminator};
 use crate::policy::{Backend, BackendKind, JobContext};
 
 /// Adds each of the fields that differs, under its own name or the key after `as`.
@@ -36,6 +36,7 @@ impl Config {
         changes.section("initiator", old.initiator.as_deref(), new.initiator.as_deref(), initiator);
         changes.section("relay", old.relay.as_deref(), new.relay.as_deref(), relay);
         changes.section("executor", old.executor.as_deref(), new.executor.as_deref(), executor);
+        changes.section("portal", old.portal.as_deref(), new.portal.as_deref(), portal);
         changes.section("embedded_gateway", old.embedded_gateway.as_deref(), new.embedded_gateway.as_deref(), embedded);
         compare!(changes.keys, "", old, new:
             service, tenant_id, logging.level, logging.format, admin_listen as "admin.listen",
@@ -155,6 +156,13 @@ fn context(old: &JobContext, new: &JobContext) -> Keys {
     compare!(keys, "", old, new:
         signers, commands, terminal, read, write, tools, configure, user, timeout as "timeout_ms", max_output_bytes);
     keys
+}
+
+fn portal(changes: &mut Changes, old: &Portal, new: &Portal) {
+    compare!(changes.keys, "portal.", old, new:
+        listen, origin as "public_url", cert_file as "tls.cert_file", key_file as "tls.key_file", oidc,
+        session_ttl as "session_ttl_ms", routes, terminal_key as "terminal.key_file", roles,
+        stream_idle_timeout as "stream_idle_timeout_ms", grpc_idle_timeout as "stream_idle_timeout_ms for gRPC");
 }
 
 fn embedded(changes: &mut Changes, old: &EmbeddedGateway, new: &EmbeddedGateway) {

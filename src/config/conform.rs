@@ -18,6 +18,7 @@ const MAX_SHOWN_KEY: usize = 128;
 const NOT_UTF8: &str = "this is not UTF-8; save the file as UTF-8";
 /// Version 0.1.0 ignored these keys and all that resemble them, so a near miss must not stop a file that it loads.
 const LATER_KEYS: &[&str] = &[
+    "portal",
     "gateway.proxy",
     "terminator.backends[].proxy",
     "embedded_gateway.quic",

@@ -14,6 +14,8 @@ mod overlay;
 mod problem;
 mod raw;
 mod raw_executor;
+mod raw_portal;
+mod raw_route;
 mod resolve;
 mod tree;
 mod units;

@@ -8,8 +8,8 @@ use std::time::{Duration, SystemTime};
 
 use crate::net::{Endpoint, HostPort};
 use crate::policy::{
-    AccessRules, BackendTlsFiles, Backends, Destination, GatewayAddress, HttpUrl, JobContext, LocalNames, Principal,
-    Protocol, Route, Scopes, Selector, SpiffeRule, TopicRules, Ways,
+    AccessRules, BackendTlsFiles, Backends, Destination, GatewayAddress, HttpUrl, JobContext, LocalNames, Origin,
+    Principal, Protocol, ProxyChoice, Roles, Route, Scopes, Selector, SpiffeRule, TopicRules, Ways,
 };
 
 /// What `unlimited` means for a time. For a size it is `u64::MAX`.
@@ -37,6 +37,7 @@ pub struct Config {
     pub initiator: Option<Arc<Initiator>>,
     pub relay: Option<Arc<Relay>>,
     pub executor: Option<Arc<Executor>>,
+    pub portal: Option<Arc<Portal>>,
     pub embedded_gateway: Option<Arc<EmbeddedGateway>>,
     pub admin_listen: Option<HostPort>,
     /// The names by which the loopback listeners may be asked for.
@@ -70,7 +71,11 @@ impl Config {
     }
 
     pub fn has_surface(&self) -> bool {
-        self.terminator.is_some() || self.initiator.is_some() || self.relay.is_some() || self.executor.is_some()
+        self.terminator.is_some()
+            || self.initiator.is_some()
+            || self.relay.is_some()
+            || self.executor.is_some()
+            || self.portal.is_some()
     }
 }
 
@@ -246,6 +251,60 @@ pub struct McpServer {
 }
 
 #[derive(Debug, Clone, PartialEq)]
+pub struct Portal {
+    pub listen: HostPort,
+    /// `public_url`.
+    pub origin: Origin,
+    pub cert_file: PathBuf,
+    pub key_file: PathBuf,
+    pub oidc: Oidc,
+    pub session_ttl: Duration,
+    /// First match wins.
+    pub routes: Vec<Route>,
+    pub terminal_key: Option<PathBuf>,
+    pub roles: Roles,
+    /// These two are as the initiator's.
+    pub stream_idle_timeout: Duration,
+    pub grpc_idle_timeout: Duration,
+}
+
+impl Portal {
+    /// Cookies know no ports, so the whole host is the portal's own.
+    pub fn is_own(&self, origin: &Origin) -> bool {
+        origin.name() == self.origin.name()
+    }
+
+    /// Whether no backend gets the request, whatever the routes say.
+    pub fn serves_itself(&self, origin: &Origin, path: &str) -> bool {
+        self.is_own(origin) || path.starts_with("/.portal/")
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Oidc {
+    /// As tokens have it.
+    pub issuer: String,
+    /// Where the provider describes itself.
+    pub discovery: HttpUrl,
+    pub client_id: String,
+    pub client_secret: Option<SecretSource>,
+    pub audience: String,
+    pub user_claim: String,
+    pub groups_claim: String,
+    /// `None` leaves them to what the provider offers.
+    pub scopes: Option<Vec<String>>,
+    pub proxy: ProxyChoice,
+}
+
+impl Oidc {
+    /// Whether the same token would be taken, and would give the same user and groups, under both.
+    pub fn names_people_as(&self, other: &Self) -> bool {
+        [&self.issuer, &self.client_id, &self.audience, &self.user_claim, &self.groups_claim]
+            == [&other.issuer, &other.client_id, &other.audience, &other.user_claim, &other.groups_claim]
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
 pub struct EmbeddedGateway {
     pub listen: Option<HostPort>,
     /// It listens on that port over UDP too.
@@ -299,9 +358,9 @@ pub struct GatewayEnrollment {
 pub struct Limits {
     /// All bytes that the process holds for others.
     pub buffer_bytes: usize,
-    /// For each of the terminator and the initiator.
+    /// For each of the terminator, the initiator and the portal.
     pub max_requests: usize,
-    /// For each of the terminator and the initiator.
+    /// For each of the terminator, the initiator and the portal.
     pub max_tunnels: usize,
     pub tunnel_resume_grace: Duration,
 }

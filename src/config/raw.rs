@@ -8,6 +8,8 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub use super::raw_executor::{Executor, JobContext, McpServer};
+pub use super::raw_portal::{Oidc, Portal, Role};
+pub use super::raw_route::{OnBehalfOf, Principal, Route};
 use super::units::{Size, Time};
 
 /// The configuration of proxy-sidecar.
@@ -31,6 +33,8 @@ pub struct File {
     pub relay: Relay,
     /// Runs signed commands, copies files and calls MCP tools.
     pub executor: Executor,
+    /// One HTTPS port for people, with a login.
+    pub portal: Portal,
     /// A gateway inside this process.
     pub embedded_gateway: EmbeddedGateway,
     /// Probes, metrics and the status page.
@@ -293,25 +297,6 @@ pub struct Target {
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-pub struct Route {
-    /// A pattern for the Host header. Default: every host.
-    pub host: String,
-    /// A path pattern, as in allow_paths. Default: every path, and CONNECT.
-    pub path: String,
-    /// Where matching requests go. $1 is what the first * of host matched. Default: target.topic.
-    pub topic: String,
-    /// The backend to ask for. Default: the terminator chooses.
-    pub backend_name: String,
-    /// The grant to act under.
-    pub on_behalf_of: Option<OnBehalfOf>,
-    /// Keep to one instance for as long as that one serves. Default: the target's without a topic, else false.
-    pub sticky: Option<bool>,
-    /// Default: the target's without a topic, else initiator.timeout_ms. It may be unlimited.
-    pub timeout_ms: Time,
-}
-
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
 pub struct Forward {
     /// host:port. Required.
     pub listen: String,
@@ -335,24 +320,6 @@ pub struct Forward {
 pub struct Connect {
     /// Default: false.
     pub enabled: bool,
-}
-
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct OnBehalfOf {
-    /// A grant delegated to this identity. Required.
-    pub grant_id: String,
-    /// The grant's subject. Required.
-    pub subject: Principal,
-}
-
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct Principal {
-    /// Such as user. Required.
-    pub principal_type: String,
-    /// The principal's id. Required.
-    pub principal_id: String,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -543,9 +510,9 @@ pub struct Shutdown {
 pub struct Limits {
     /// All bytes that the process holds for others. At least 4MiB. Default: 64MiB.
     pub buffer_bytes: Size,
-    /// Open requests, for each of the terminator and the initiator. Default: 4096.
+    /// Open requests, for each of the terminator, the initiator and the portal. Default: 4096.
     pub max_requests: Option<i64>,
-    /// Open tunnels, for each of the terminator and the initiator. Default: 8192.
+    /// Open tunnels, for each of the terminator, the initiator and the portal. Default: 8192.
     pub max_tunnels: Option<i64>,
     /// How long a tunnel waits for a lost link to come back. Default: 1m.
     pub tunnel_resume_grace_ms: Time,

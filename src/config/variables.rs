@@ -35,7 +35,7 @@ pub fn expand(written: &str, env: Env, at: &At) -> Option<String> {
 /// A URL counts if a variable could be its password or its query.
 fn may_hold_secret(key: &str, written: &str) -> bool {
     match key.rsplit('.').next() {
-        Some("api_key" | "task_token" | "token" | "key") => true,
+        Some("api_key" | "task_token" | "token" | "key" | "client_secret") => true,
         Some("url" | "proxy") => written.starts_with(OPENING) || written.contains(['@', '?']),
         _ => key.contains(".cert_command[") || key.starts_with("executor.mcp_servers."),
     }

@@ -280,7 +280,8 @@ impl Gatekeeper {
         if let Some(Issuer::Own(registrar, _)) = &self.issuer { Some(registrar) } else { None }
     }
 
-    fn is_open(&self) -> bool {
+    /// Whether it lets in a client that has no credential.
+    pub fn is_open(&self) -> bool {
         self.keys.is_empty() && self.issuer.is_none()
     }
 

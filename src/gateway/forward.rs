@@ -12,8 +12,7 @@ use super::pins::{Joining, Use};
 use super::reading::Reading;
 use super::router::{Router, too_much_waits};
 use super::settings::Settings;
-use super::stamps;
-use crate::config::Grant;
+use super::stamps::{self, Granted};
 use crate::failure::{Failure, FailureKind};
 use crate::policy::headers::{Stamp, is_stamp};
 use crate::wire::field::{map_entry, proxy_http_request as head, tunnel_open};
@@ -65,7 +64,8 @@ impl Transit<'_> {
         }
         let claimed = frame.field(layout.authorization).and_then(|field| field.content);
         let claimed = claimed.map(pb::AuthorizationContext::decode).transpose().map_err(Malformed::from)?;
-        let grant = stamps::check_grant(&settings.config.grants, &sender.topic, claimed.as_ref())?;
+        let granted = stamps::check_grant(&settings.config.grants, &sender.topic, claimed.as_ref())?;
+        let grant = granted.as_ref().map(|granted| granted.grant.clone());
         let server = self.resolve(frame.text(layout.target))?;
         if self.router.queues.floods_with_notices(server.number, sender.party) {
             return Err(too_much_waits());
@@ -78,8 +78,8 @@ impl Transit<'_> {
             put_bytes(out, ID, wire_id.as_bytes());
             put_bytes(out, layout.target, server.topic.as_bytes());
             put_varint(out, layout.depth, depth + 1);
-            if let Some(grant) = &grant {
-                put_bytes(out, layout.authorization, &stamps::context(&sender.topic, grant).encode_to_vec());
+            if let Some(granted) = &granted {
+                put_bytes(out, layout.authorization, &stamps::context(&sender.topic, granted).encode_to_vec());
             }
             // A direct request names its caller in its headers already.
             if grant.is_some() || purpose == Use::Tunnel {
@@ -87,7 +87,7 @@ impl Transit<'_> {
             }
         };
         let stamped = match purpose {
-            Use::Request => self.stamp_head(frame, grant.as_deref(), write_own_fields),
+            Use::Request => self.stamp_head(frame, granted.as_ref(), write_own_fields),
             Use::Tunnel => {
                 wrap_open(&frame.rewrite(&[ID, OPEN.target, OPEN.depth, OPEN.authorization, STAMP], write_own_fields))
             }
@@ -101,7 +101,7 @@ impl Transit<'_> {
         Ok(server.number)
     }
 
-    fn stamp_head(&self, frame: &Frame, grant: Option<&Grant>, write_own_fields: impl FnOnce(&mut Vec<u8>)) -> Frame {
+    fn stamp_head(&self, frame: &Frame, grant: Option<&Granted>, write_own_fields: impl FnOnce(&mut Vec<u8>)) -> Frame {
         let Self { sender, settings, .. } = self;
         let replaced = [ID, HEAD.target, HEAD.depth, HEAD.authorization, head::HEADERS, head::ACCESS_RECEIPT, STAMP];
         frame.rewrite(&replaced, |out| {

@@ -61,11 +61,28 @@ pub async fn unwrap(
             Box::new(stream)
         }
     };
+    let inner = websocket::accept(counted(outer, line)).await;
+    secure(inner.map_err(|cause| Turned::Away(format!("no WebSocket was opened: {cause}")))?, from, gatekeeper).await
+}
+
+/// As [`unwrap`], for a WebSocket whose upgrade the portal has answered.
+pub async fn unwrap_upgraded(
+    socket: Socket,
+    from: SocketAddr,
+    gatekeeper: &Gatekeeper,
+    line: &Arc<Line>,
+) -> Result<(Socket, Peer), Turned> {
+    secure(websocket::accepted(counted(socket, line)).await, from, gatekeeper).await
+}
+
+/// Charges the line with what the wrapping may keep.
+fn counted(outer: Socket, line: &Arc<Line>) -> Socket {
     line.hold(WRAPPING_COST);
-    let counted = line.clone();
-    let outer = InspectReader::new(outer, move |bytes: &[u8]| counted.hold(bytes.len()));
-    let inner =
-        websocket::accept(outer).await.map_err(|cause| Turned::Away(format!("no WebSocket was opened: {cause}")))?;
+    let line = line.clone();
+    Box::new(InspectReader::new(outer, move |bytes: &[u8]| line.hold(bytes.len())))
+}
+
+async fn secure(inner: Socket, from: SocketAddr, gatekeeper: &Gatekeeper) -> Result<(Socket, Peer), Turned> {
     let Some(tls) = gatekeeper.tls() else { return Ok((inner, Peer::new(from, None)?)) };
     let stream = tls.acceptor.accept(inner).await?;
     let peer = peer_of(&stream, from)?;

@@ -31,7 +31,7 @@ impl Transit<'_> {
             workspace: Some(message.app_workspace)
                 .filter(|workspace| !workspace.is_empty())
                 .unwrap_or_else(own_workspace),
-            on_behalf_subject: grant.as_deref().map(stamps::subject),
+            on_behalf_subject: grant.map(|granted| granted.subject),
             ..Default::default()
         };
         let incoming = Frame::new(Kind::Message, &incoming).with_data(frame.data_apart());

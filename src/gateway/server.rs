@@ -24,10 +24,36 @@ use crate::wire::{Direction, grpc};
 impl Gateway {
     pub async fn serve(self: Arc<Self>, connection: TcpStream, from: SocketAddr) {
         let line = self.server.arrive();
+        self.serve_once_shaken(&line, from, self.shake_hands(&line, connection, from)).await;
+    }
+
+    /// Whether it asks every client for a credential, inside TLS of its own. Only then may it share the portal's port.
+    pub fn may_face_strangers(&self) -> bool {
+        self.settings().is_some_and(|settings| settings.gatekeeper.tls().is_some() && !settings.gatekeeper.is_open())
+    }
+
+    /// Serves a WebSocket that came through the portal's port.
+    pub async fn serve_upgraded(self: Arc<Self>, socket: Socket, from: SocketAddr) {
+        let line = self.server.arrive();
+        let shaken = async {
+            let settings = self.settings().filter(|_| self.may_face_strangers()).ok_or(Turned::Quietly)?;
+            line.begin();
+            let (socket, peer) = Box::pin(greeting::unwrap_upgraded(socket, from, &settings.gatekeeper, &line)).await?;
+            Ok((socket, Arrival { peer, quic: None }))
+        };
+        self.serve_once_shaken(&line, from, shaken).await;
+    }
+
+    async fn serve_once_shaken(
+        self: &Arc<Self>,
+        line: &Arc<Line>,
+        from: SocketAddr,
+        shaken: impl Future<Output = Result<(Socket, Arrival), Turned>>,
+    ) {
         let served = async {
-            let shaken = line.while_welcome(self.shake_hands(&line, connection, from)).await?;
+            let shaken = line.while_welcome(shaken).await?;
             let Some((socket, arrival)) = self.unless_turned(from, shaken) else { return Ok(()) };
-            self.serve_calls(&line, socket, arrival).await
+            self.serve_calls(line, socket, arrival).await
         };
         self.report_closing(from, served.await);
     }

@@ -12,28 +12,46 @@ use crate::wire::authority::{ON_BEHALF_OF, on_behalf};
 use crate::wire::field::{map_entry, proxy_http_request};
 use crate::wire::{ext, pb, put_bytes, topic};
 
+/// As a grant's `principal_id`, it lets the delegate name any subject of the grant's type.
+const ANYONE: &str = "*";
+const MAX_SUBJECT_ID: usize = 256;
+
+/// A grant, and the subject for whom it is used.
+pub struct Granted {
+    pub grant: Arc<Grant>,
+    pub subject: pb::PrincipalRef,
+}
+
 /// The grant that `caller` may act under, or `None` for a direct call.
 pub fn check_grant(
     grants: &[Arc<Grant>],
     caller: &str,
     context: Option<&pb::AuthorizationContext>,
-) -> Result<Option<Arc<Grant>>, Failure> {
+) -> Result<Option<Granted>, Failure> {
     let Some(context) = on_behalf(context)? else { return Ok(None) };
     let refuse = |why: &str| FailureKind::AclDenied.because(format!("authority grant {why}"));
     let grant = grants.iter().find(|grant| grant.id == context.grant_id.trim()).ok_or_else(|| refuse("not found"))?;
-    let is_its_subject = |subject: &pb::PrincipalRef| {
-        subject.principal_id == grant.subject.principal_id
-            && subject.principal_type.eq_ignore_ascii_case(&grant.subject.principal_type)
-    };
     if !grant.delegate.matches(caller) {
-        Err(refuse("delegate does not match actor"))
-    } else if !context.subject.as_ref().is_some_and(is_its_subject) {
-        Err(refuse("subject does not match requested subject"))
-    } else if grant.expires_at.is_some_and(|at| at <= SystemTime::now()) {
-        Err(refuse("expired"))
-    } else {
-        Ok(Some(grant.clone()))
+        return Err(refuse("delegate does not match actor"));
     }
+    let asked = context.subject.as_ref().filter(|subject| covers(grant, subject));
+    let asked = asked.ok_or_else(|| refuse("subject does not match requested subject"))?;
+    if grant.expires_at.is_some_and(|at| at <= SystemTime::now()) {
+        return Err(refuse("expired"));
+    }
+    let subject = pb::PrincipalRef {
+        principal_type: grant.subject.principal_type.clone(),
+        principal_id: asked.principal_id.clone(),
+    };
+    Ok(Some(Granted { grant: grant.clone(), subject }))
+}
+
+/// An id that the delegate chooses goes into headers, so it must be one that they carry unchanged.
+fn covers(grant: &Grant, subject: &pb::PrincipalRef) -> bool {
+    let id = &subject.principal_id;
+    let is_plain = (1..=MAX_SUBJECT_ID).contains(&id.len()) && id.trim() == id && !id.contains(char::is_control);
+    subject.principal_type.eq_ignore_ascii_case(&grant.subject.principal_type)
+        && (*id == grant.subject.principal_id || (grant.subject.principal_id == ANYONE && is_plain))
 }
 
 fn put_header(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {
@@ -65,18 +83,18 @@ pub fn direct(caller: &str) -> Bytes {
     out.into()
 }
 
-pub fn put_on_behalf(out: &mut Vec<u8>, caller: &str, grant: &Grant) {
-    let subject_type = grant.subject.principal_type.to_lowercase();
+pub fn put_on_behalf(out: &mut Vec<u8>, caller: &str, Granted { grant, subject }: &Granted) {
+    let subject_type = subject.principal_type.to_lowercase();
     let level = grant.max_access_level.to_string();
     put_actor(out, caller);
     for (stamp, value) in [
-        (Stamp::UserId, grant.subject.principal_id.as_str()),
+        (Stamp::UserId, subject.principal_id.as_str()),
         (Stamp::PrincipalType, &subject_type),
         (Stamp::AuthorityMode, ON_BEHALF_OF),
         (Stamp::WorkspaceAccess, &level),
         (Stamp::GrantId, &grant.id),
         (Stamp::SubjectType, &subject_type),
-        (Stamp::SubjectId, &grant.subject.principal_id),
+        (Stamp::SubjectId, &subject.principal_id),
         (Stamp::AudienceType, &topic::principal_type(caller).to_lowercase()),
         (Stamp::AudienceId, caller),
         (Stamp::MaxAccessLevel, &level),
@@ -88,18 +106,11 @@ pub fn put_on_behalf(out: &mut Vec<u8>, caller: &str, grant: &Grant) {
     }
 }
 
-pub fn subject(grant: &Grant) -> pb::PrincipalRef {
-    pb::PrincipalRef {
-        principal_type: grant.subject.principal_type.clone(),
-        principal_id: grant.subject.principal_id.clone(),
-    }
-}
-
 /// The authorization context to forward in place of the caller's own.
-pub fn context(caller: &str, grant: &Grant) -> pb::AuthorizationContext {
+pub fn context(caller: &str, Granted { grant, subject }: &Granted) -> pb::AuthorizationContext {
     let expiry = grant.expires_at.and_then(|at| at.duration_since(UNIX_EPOCH).ok());
     let resolved = pb::ResolvedAuthorityInfo {
-        root_subject: Some(subject(grant)),
+        root_subject: Some(subject.clone()),
         audience_type: topic::principal_type(caller).to_lowercase(),
         audience_id: caller.into(),
         max_access_level: grant.max_access_level,
@@ -108,7 +119,7 @@ pub fn context(caller: &str, grant: &Grant) -> pb::AuthorizationContext {
     };
     pb::AuthorizationContext {
         authority_mode: ON_BEHALF_OF.into(),
-        subject: Some(subject(grant)),
+        subject: Some(subject.clone()),
         grant_id: grant.id.clone(),
         resolved: Some(resolved),
     }

@@ -5,4 +5,3 @@ mod surface;
 mod udp;
 
 pub use self::surface::Initiator;
-pub use crate::outbound::Far;

@@ -67,7 +67,9 @@ impl Front for Connection {
             return Box::pin(self.connect(&settings, &client, &request)).await.unwrap_or_else(refuse);
         }
         let mut record = Record::begin(self.outbound.clone(), &request, &client.account);
-        let course = match checked.and_then(|()| Course::find(&settings.routes, head::host(&request), &request.uri)) {
+        let course = match checked
+            .and_then(|()| Course::find("initiator", &settings.routes, head::host(&request), &request.uri))
+        {
             Ok(course) => course,
             Err(refusal) => return refuse(record.refuse(refusal)),
         };
@@ -105,5 +107,5 @@ fn route_connect<'s>(settings: &'s config::Initiator, request: &Parts) -> Result
     if !settings.connect {
         return Err(FailureKind::AclDenied.because("CONNECT is off; set initiator.connect.enabled"));
     }
-    choose_route(&settings.routes, head::place(request)?, None)
+    choose_route("initiator", &settings.routes, head::place(request)?, None)
 }

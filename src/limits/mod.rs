@@ -10,6 +10,7 @@ mod portion;
 mod ranking;
 mod shares;
 mod slots;
+mod turnstile;
 
 pub use budget::{Budget, Charge};
 pub use depths::Depths;
@@ -21,6 +22,7 @@ pub use portion::{Claim, Portion};
 pub use ranking::Ranking;
 pub use shares::Party;
 pub use slots::{Slot, Slots};
+pub use turnstile::Turnstile;
 
 /// The most that a request's or response's line and headers may take.
 pub const MAX_HEAD_BYTES: usize = 128 << 10;

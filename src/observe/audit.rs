@@ -111,7 +111,7 @@ impl Audit {
         self.write_line(record);
     }
 
-    fn write(&self, operation: &'static str, record: Record) {
+    pub fn write(&self, operation: &'static str, record: Record) {
         self.write_line(&Record { operation: Some(operation), ..record });
     }
 

@@ -12,10 +12,12 @@ pub enum Surface {
     Relay,
     Gateway,
     Executor,
+    Portal,
 }
 
 impl Surface {
-    pub const ALL: [Self; 5] = [Self::Terminator, Self::Initiator, Self::Relay, Self::Gateway, Self::Executor];
+    pub const ALL: [Self; 6] =
+        [Self::Terminator, Self::Initiator, Self::Relay, Self::Gateway, Self::Executor, Self::Portal];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -24,6 +26,7 @@ impl Surface {
             Self::Relay => "relay",
             Self::Gateway => "gateway",
             Self::Executor => "executor",
+            Self::Portal => "portal",
         }
     }
 }
@@ -49,6 +52,14 @@ pub struct Person<'a> {
     pub address: IpAddr,
 }
 
+#[derive(Debug, Clone, Copy)]
+pub enum SessionStage {
+    LoggedIn,
+    /// To a command line.
+    TokenIssued,
+    LoggedOut,
+}
+
 /// One finished HTTP exchange.
 #[derive(Debug, Clone, Copy)]
 pub struct HttpEvent<'a> {
@@ -71,7 +82,7 @@ pub struct HttpEvent<'a> {
 #[derive(Debug, Clone, Copy)]
 pub struct TunnelEvent<'a> {
     pub parties: Parties<'a>,
-    /// `tcp`, `udp`, `ws` or `unknown`.
+    /// `tcp`, `udp`, `ws`, `terminal` or `unknown`.
     pub protocol: &'static str,
     pub remote_hint: &'a str,
     pub stage: TunnelStage<'a>,

@@ -18,7 +18,7 @@ use super::snapshot::Snapshot;
 use super::state::State;
 use super::status::{Overview, Status, StatusQuery};
 use super::traffic::Traffic;
-use super::{Cause, HttpEvent, Levels, LinkState, Parties, Surface, TunnelEvent, TunnelStage};
+use super::{Cause, HttpEvent, Levels, LinkState, Parties, Person, SessionStage, Surface, TunnelEvent, TunnelStage};
 use crate::background;
 use crate::config::Config;
 use crate::limits::{Capacity, Lobby, lock};
@@ -97,6 +97,16 @@ impl Observer {
                 record.log("job ended");
             }
         }
+    }
+
+    pub fn session(&self, stage: SessionStage, person: Person) {
+        let (operation, what) = match stage {
+            SessionStage::LoggedIn => ("portal_login", "a user has logged in"),
+            SessionStage::TokenIssued => ("portal_token_issued", "a user's command line has logged in"),
+            SessionStage::LoggedOut => ("portal_logout", "a user has logged out"),
+        };
+        self.audit.write(operation, Record::session(person));
+        log_record!(info, &Record::session(person), "{what}");
     }
 
     /// Only counts it, with no log or audit line.

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::Serialize;
 
-use super::{Cause, HttpEvent, Parties, Surface, TunnelEvent, TunnelStage};
+use super::{Cause, HttpEvent, Parties, Person, Surface, TunnelEvent, TunnelStage};
 
 pub const MAX_NAME: usize = 256;
 pub const MAX_TEXT: usize = 1024;
@@ -112,6 +112,10 @@ impl<'a> Record<'a> {
 
     pub fn refusal(surface: Surface, caller: &'a str, cause: Cause<'a>) -> Self {
         Self::by(surface, caller).because(Some(cause))
+    }
+
+    pub fn session(person: Person<'a>) -> Self {
+        Self { user: Some(person.user), client_address: Some(person.address), ..Self::by(Surface::Portal, "") }
     }
 
     fn by(surface: Surface, caller: &'a str) -> Self {

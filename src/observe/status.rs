@@ -161,6 +161,7 @@ fn surfaces(config: &Config) -> Value {
         config.initiator.as_ref().map(|initiator| (Surface::Initiator, text(&initiator.listen))),
         config.relay.as_ref().map(|relay| (Surface::Relay, Some(relay.listen.to_string()))),
         config.executor.as_ref().map(|_| (Surface::Executor, None)),
+        config.portal.as_ref().map(|portal| (Surface::Portal, Some(portal.listen.to_string()))),
         config.embedded_gateway.as_ref().map(|gateway| (Surface::Gateway, text(&gateway.listen))),
     ];
     enabled.into_iter().flatten().map(|(surface, listen)| json!({"name": surface.name(), "listen": listen})).collect()

@@ -55,6 +55,7 @@ pub fn serving(names: &[&str]) -> Config {
         initiator: None,
         relay: None,
         executor: None,
+        portal: None,
         embedded_gateway: None,
         admin_listen: None,
         local_names: Arc::default(),

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use arc_swap::ArcSwap;
 
 use super::events::{HttpEvent, Surface, TunnelEvent, TunnelStage};
-use crate::config::Config;
+use crate::config::{Config, Route};
 use crate::limits::lock;
 
 /// Indexed by a status's first digit. `none` is an exchange that ended before a response head.
@@ -137,8 +137,7 @@ impl Traffic {
         let backends = config.terminator.iter().flat_map(|terminator| &terminator.backends);
         let served =
             backends.filter(|backend| backend.protocol().is_none()).map(|backend| (Surface::Terminator, &backend.name));
-        let routes = config.initiator.iter().flat_map(|initiator| &initiator.routes);
-        let routed = routes.map(|route| (Surface::Initiator, &route.destination.backend_name));
+        let routed = routes(&config).map(|(surface, route)| (surface, &route.destination.backend_name));
         for (surface, backend) in served.take(MAX_SHOWN_UNUSED).chain(routed.take(MAX_SHOWN_UNUSED)) {
             tables[surface as usize].entry(backend.as_str().into()).or_default().http.get_or_insert_default();
         }
@@ -158,11 +157,16 @@ fn is_served(config: &Config, backend: &str) -> bool {
     config.terminator.as_ref().is_some_and(|terminator| terminator.backends.named(backend).is_some())
 }
 
+fn routes(config: &Config) -> impl Iterator<Item = (Surface, &Route)> {
+    let of_initiator = config.initiator.iter().flat_map(|initiator| &initiator.routes);
+    let of_portal = config.portal.iter().flat_map(|portal| &portal.routes);
+    of_initiator.map(|route| (Surface::Initiator, route)).chain(of_portal.map(|route| (Surface::Portal, route)))
+}
+
 /// The backends that routes and forwards ask for.
 fn called(config: &Config) -> impl Iterator<Item = &str> {
-    let destinations = config.initiator.iter().flat_map(|initiator| {
-        let routes = initiator.routes.iter().map(|route| &route.destination);
-        routes.chain(initiator.forwards.iter().map(|forward| &forward.destination))
-    });
+    let forwards = config.initiator.iter().flat_map(|initiator| &initiator.forwards);
+    let destinations =
+        routes(config).map(|(_, route)| &route.destination).chain(forwards.map(|forward| &forward.destination));
     destinations.map(|destination| destination.backend_name.as_str())
 }

@@ -43,16 +43,18 @@ impl Remote<'_> {
 
     /// Passes each piece on once, and in order.
     pub async fn feed(self, pieces: impl Stream<Item = io::Result<Piece>>) -> Result<(), Refusal> {
-        let send = async |(number, piece): (usize, io::Result<Piece>)| {
-            let Piece { data, end, size } = piece.map_err(unreadable)?;
-            let blake3 = blake3::hash(&data).to_string();
-            self.insist(Action::Input { number: number as u64, blake3, end, size }, data).await
-        };
-        let mut sent = pin!(pieces.enumerate().map(send).buffered(INPUT_AHEAD));
+        let sent = pieces.enumerate().map(move |(number, piece)| self.send(number as u64, piece));
+        let mut sent = pin!(sent.buffered(INPUT_AHEAD));
         while let Some(outcome) = sent.next().await {
             outcome?;
         }
         Ok(())
+    }
+
+    async fn send(self, number: u64, piece: io::Result<Piece>) -> Result<(), Refusal> {
+        let Piece { data, end, size } = piece.map_err(unreadable)?;
+        let blake3 = blake3::hash(&data).to_string();
+        self.insist(Action::Input { number, blake3, end, size }, data).await
     }
 
     /// Sends the first `size` bytes of the file. After a lost connection it goes on from where the node is.

@@ -34,6 +34,8 @@ pub struct Account {
 struct State {
     payer: Payer,
     buffers: usize,
+    /// What TLS keeps below them.
+    wrapping: usize,
     held: usize,
     /// The part of `held` that is response data.
     unsent: usize,
@@ -50,6 +52,7 @@ enum Payer {
     Lobby,
     Budget(Charge),
     Exchange(Arc<Stream>),
+    Nobody,
 }
 
 /// Bytes that are kept for a piece of work. The account returns to the lobby when the last is dropped.
@@ -70,6 +73,17 @@ impl Account {
         let mut state = lock(&self.state);
         state.buffers = bytes;
         self.settle(&mut state);
+    }
+
+    pub fn set_wrapping(&self, bytes: usize) {
+        let mut state = lock(&self.state);
+        state.wrapping = bytes;
+        self.settle(&mut state);
+    }
+
+    /// The connection has gone to someone else, who answers for it from now on.
+    pub fn close(&self) {
+        self.change_payer(&mut lock(&self.state), Payer::Nobody);
     }
 
     pub fn hold(self: &Arc<Self>, bytes: usize) -> Held {
@@ -124,6 +138,14 @@ impl Account {
         self.seat.renew();
     }
 
+    /// The client has proved who it is, and no longer makes way for strangers.
+    pub fn recognise(&self) {
+        self.seat.recognise();
+        if let Some(connection) = &self.connection {
+            connection.recognise();
+        }
+    }
+
     pub fn bill_budget(&self) {
         self.change_payer(&mut lock(&self.state), Payer::Budget(self.link.budget.charge(0)));
     }
@@ -137,7 +159,7 @@ impl Account {
     fn change_payer(&self, state: &mut State, payer: Payer) {
         match std::mem::replace(&mut state.payer, payer) {
             Payer::Lobby => self.seat.leave(),
-            Payer::Budget(_) => {}
+            Payer::Budget(_) | Payer::Nobody => {}
             Payer::Exchange(stream) => stream.carry(0),
         }
         if matches!(state.payer, Payer::Lobby) {
@@ -150,17 +172,18 @@ impl Account {
     }
 
     fn settle(&self, state: &mut State) {
-        if (state.buffers + state.held).abs_diff(state.billed) >= STEP {
+        if (state.buffers + state.wrapping + state.held).abs_diff(state.billed) >= STEP {
             self.bill(state);
         }
     }
 
     fn bill(&self, state: &mut State) {
-        state.billed = state.buffers + state.held;
+        state.billed = state.buffers + state.wrapping + state.held;
         match &mut state.payer {
             Payer::Lobby => self.seat.wait(state.billed),
             Payer::Budget(charge) => charge.set(state.billed),
             Payer::Exchange(stream) => stream.carry(state.billed),
+            Payer::Nobody => {}
         }
     }
 

@@ -10,6 +10,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::failure::{Failure, FailureKind};
 use crate::flow::Segment;
+use crate::wire::headers;
 
 /// Many clients read no answer until they have sent their whole request, and a close would reset them first.
 const DISCARD_TIME: Duration = Duration::from_secs(10);
@@ -38,6 +39,11 @@ impl RequestBody {
 
     pub fn new(source: impl Segments + 'static, length: Option<u64>, expects_continue: bool) -> Self {
         Self { source: Some(Box::new(source)), length, awaits_invitation: expects_continue }
+    }
+
+    /// Leaves out the trailers whose names these are.
+    pub fn drop_trailers(&mut self, is_unwanted: fn(&str) -> bool) {
+        self.source = self.source.take().map(|source| Box::new(Filtered { source, is_unwanted }) as _);
     }
 
     /// As the head announced it.
@@ -81,6 +87,23 @@ impl RequestBody {
                 return Ok(data.into());
             }
         }
+    }
+}
+
+struct Filtered {
+    source: Box<dyn Segments>,
+    is_unwanted: fn(&str) -> bool,
+}
+
+impl Segments for Filtered {
+    fn poll_segment(&mut self, cx: &mut Context<'_>) -> Poll<Result<Segment, Failure>> {
+        let mut segment = ready!(self.source.poll_segment(cx))?;
+        if !segment.trailers.is_empty() {
+            let trailers = headers::from_block(&segment.trailers)?;
+            segment.trailers =
+                headers::to_block(trailers.iter().filter(|(name, _)| !(self.is_unwanted)(name.as_str())));
+        }
+        Poll::Ready(Ok(segment))
     }
 }
 

@@ -23,8 +23,9 @@ mod shared;
 mod tunnel;
 mod upload;
 
+pub use self::account::Account;
 pub use self::body::RequestBody;
-pub use self::client::Client;
+pub use self::client::{Client, Visitor};
 pub use self::front::Front;
 pub use self::record::Record;
 pub use self::refusal::Refusal;

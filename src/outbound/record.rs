@@ -9,7 +9,6 @@ use tokio::time::Instant;
 use super::account::{Account, Held};
 use super::admission::Admitted;
 use super::client::Visitor;
-use super::destination::parties;
 use super::head;
 use super::refusal::Refusal;
 use super::shared::Outbound;
@@ -86,7 +85,7 @@ impl Drop for Record {
         let session = context.link.session();
         let person = self.visitor.as_ref().map(|visitor| visitor.person());
         context.observer.http(&HttpEvent {
-            parties: parties(self.outbound.surface, session.as_deref(), &self.destination, person),
+            parties: self.outbound.parties(session.as_deref(), &self.destination, person),
             method: self.method.as_str(),
             path: &self.path,
             traceparent: &self.traceparent,

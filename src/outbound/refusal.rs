@@ -32,6 +32,10 @@ impl Refusal {
         Self { failure, status }
     }
 
+    pub fn status(&self) -> StatusCode {
+        self.status_and_error().0
+    }
+
     pub fn to_response(&self, is_grpc: bool) -> Response<Bytes> {
         let (status, error) = self.status_and_error();
         let mut response = Response::new(Bytes::new());
@@ -43,6 +47,9 @@ impl Refusal {
         if is_grpc {
             headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
             headers.extend(grpc::status(&self.failure));
+            if status == StatusCode::UNAUTHORIZED {
+                headers.insert(grpc::STATUS, i32::from(tonic::Code::Unauthenticated).into());
+            }
             return response;
         }
         headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));

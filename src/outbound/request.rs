@@ -51,10 +51,10 @@ pub struct Course<'a> {
 }
 
 impl<'a> Course<'a> {
-    pub fn find(routes: &'a [Route], host: &str, uri: &'a Uri) -> Result<Self, Refusal> {
+    pub fn find(section: &str, routes: &'a [Route], host: &str, uri: &'a Uri) -> Result<Self, Refusal> {
         let target = uri.path_and_query().map_or("/", |target| target.as_str());
         let path = CleanPath::parse(target).map_err(Refusal::of_request)?;
-        Ok(Self { routed: choose_route(routes, host, Some(&path))?, path })
+        Ok(Self { routed: choose_route(section, routes, host, Some(&path))?, path })
     }
 }
 

@@ -6,9 +6,11 @@ use tokio_util::sync::CancellationToken;
 
 use super::admission::Admission;
 use super::replicas::Replicas;
+use crate::config::Destination;
 use crate::context::{Context, Work};
 use crate::limits::{Budget, Slots};
-use crate::observe::Surface;
+use crate::link::Session;
+use crate::observe::{Parties, Person, Surface};
 
 const UNSTARTED_BYTES: usize = 512 << 10;
 
@@ -40,6 +42,23 @@ impl Outbound {
             unstarted_streams: Budget::new(UNSTARTED_BYTES),
             closing: CancellationToken::new(),
         })
+    }
+
+    /// A piece of work, as the observer names it.
+    pub fn parties<'a>(
+        &self,
+        session: Option<&'a Session>,
+        to: &'a Destination,
+        person: Option<Person<'a>>,
+    ) -> Parties<'a> {
+        Parties {
+            surface: self.surface,
+            caller: session.map_or("", |session| &session.topic),
+            target: &to.topic,
+            backend: &to.backend_name,
+            grant_id: to.on_behalf_of.as_ref().map_or("", |grant| &grant.grant_id),
+            person,
+        }
     }
 
     /// Closes the HTTP connections, each once it has written its last response.

@@ -11,7 +11,7 @@ use hyper_util::rt::TokioIo;
 use super::account::{Account, Held};
 use super::admission::{Admitted, TUNNEL_BYTES};
 use super::client::{Client, Visitor};
-use super::destination::{authorization, parties};
+use super::destination::authorization;
 use super::head;
 use super::refusal::Refusal;
 use super::replicas::Search;
@@ -160,7 +160,7 @@ impl Outbound {
         stage: TunnelStage,
     ) {
         let session = self.context.link.session();
-        let parties = parties(self.surface, session.as_deref(), destination, person);
+        let parties = self.parties(session.as_deref(), destination, person);
         self.context.observer.tunnel(&TunnelEvent { parties, protocol, remote_hint, stage });
     }
 

@@ -25,7 +25,7 @@ pub struct HttpUrl {
     pub h2c: bool,
     /// The `Host` header: the URL's authority without user information, or `unix`.
     pub host: HeaderValue,
-    /// For HTTP, a base path without a trailing slash, often empty. For WebSocket, the whole path and query.
+    /// For a backend in HTTP, a base path without a trailing slash, often empty. For any other URL, the whole path and query.
     pub path: String,
     /// `Basic …` from the URL's user information, marked sensitive.
     pub basic_auth: Option<HeaderValue>,
@@ -166,6 +166,22 @@ impl HttpUrl {
             return Err("a base URL cannot have a query");
         }
         url.path.truncate(url.path.trim_end_matches('/').len());
+        Ok(url)
+    }
+
+    /// A URL to which secrets may go: `https://`, or `http://` on loopback. Its path and its query stay as they are.
+    pub fn parse_confidential(text: &str) -> Parsed<Self> {
+        let (scheme, rest) = split_scheme(text);
+        if !matches!(scheme.as_str(), "http" | "https") {
+            return Err("it must start with https://");
+        }
+        let url = Self::network(rest, scheme == "https")?;
+        if !url.tls && !matches!(&url.endpoint, Endpoint::Tcp(address) if address.is_loopback()) {
+            return Err("it may be http:// only on loopback; write https://");
+        }
+        if url.basic_auth.is_some() {
+            return Err("it cannot have a user or a password");
+        }
         Ok(url)
     }
 

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use super::captures;
-use super::glob::Glob;
+use super::glob::{Glob, is_literal};
 use super::rule_list::RuleList;
 
 /// A pattern for the `Host` header. Case and a trailing dot are ignored, and so is the port unless it has one.
@@ -29,6 +29,17 @@ impl HostPattern {
         let host = in_brackets(host).unwrap_or(host);
         let port = port.filter(|port| !port.is_empty()).unwrap_or("80");
         self.0.iter().any(|(hosts, ports)| hosts.matches(host) && ports.as_ref().is_none_or(|glob| glob.matches(port)))
+    }
+
+    /// The host's name, if the pattern matches no other.
+    pub fn only_name(&self) -> Option<Cow<'_, str>> {
+        Some(self.name_pattern()).filter(|name| is_literal(name))
+    }
+
+    /// Whether it fixes the end of the name, as `*.example.com` does, and `*` or `wiki.*` do not.
+    pub fn has_domain(&self) -> bool {
+        let name = self.name_pattern();
+        is_literal(&name) || name.rsplit(['*', '?', ']']).next().is_some_and(|end| end.contains('.'))
     }
 
     /// The pattern without its port.

@@ -31,6 +31,21 @@ pub enum ProxyChoice {
     Ambient { proxy: Proxy, exempt: Exemptions },
 }
 
+impl ProxyChoice {
+    /// From `HTTPS_PROXY` and `NO_PROXY`, in either case. An error says why the first is of no use.
+    pub fn from_environment(env: &dyn Fn(&str) -> Option<String>) -> Result<Self, String> {
+        let first_set = |variables: [&'static str; 2]| {
+            let mut values = variables.into_iter().filter_map(|name| Some((name, env(name)?.trim().to_owned())));
+            values.find(|(_, value)| !value.is_empty())
+        };
+        let Some((variable, value)) = first_set(["https_proxy", "HTTPS_PROXY"]) else { return Ok(Self::Direct) };
+        let proxy =
+            value.parse().map_err(|cause| format!("{variable} is ignored, since it is not a valid proxy: {cause}"))?;
+        let exempt = first_set(["no_proxy", "NO_PROXY"]).map(|(_, list)| list).unwrap_or_default();
+        Ok(Self::Ambient { proxy, exempt: Exemptions(exempt) })
+    }
+}
+
 impl FromStr for Proxy {
     type Err = &'static str;
 

@@ -1,4 +1,4 @@
-//! Where an initiator sends a request.
+//! Where an initiator or a portal sends a request.
 
 use std::borrow::Cow;
 use std::time::Duration;
@@ -32,7 +32,8 @@ pub struct Destination {
 #[derive(Debug, Clone, PartialEq)]
 pub struct OnBehalfOf {
     pub grant_id: String,
-    pub subject: Principal,
+    /// `None` in a portal's route that acts for whoever has logged in.
+    pub subject: Option<Principal>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -61,11 +62,16 @@ pub fn check_captures(host: Option<&HostPattern>, topic: &str) -> Result<(), Str
     captures::check(&host.map(HostPattern::name_pattern).unwrap_or_default(), topic)
 }
 
-/// The first route that matches.
-pub fn choose_route<'c>(routes: &'c [Route], host: &str, path: Option<&CleanPath>) -> Result<Routed<'c>, Failure> {
+/// The first route that matches. `section` is where the file has them.
+pub fn choose_route<'c>(
+    section: &str,
+    routes: &'c [Route],
+    host: &str,
+    path: Option<&CleanPath>,
+) -> Result<Routed<'c>, Failure> {
     let Some(route) = routes.iter().find(|route| route.matches(host, path)) else {
         let path = path.map(|path| format!(" and path {}", path.path())).unwrap_or_default();
-        return Err(FailureKind::AclDenied.because(format!("no entry of initiator.routes matches host {host:?}{path}")));
+        return Err(FailureKind::AclDenied.because(format!("no entry of {section}.routes matches host {host:?}{path}")));
     };
     let template = &route.destination.topic;
     let destination = match route.host.as_ref().filter(|_| captures::has_placeholder(template)) {

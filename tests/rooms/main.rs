@@ -13,7 +13,7 @@ const FLOORS: [&[&str]; 13] = [
     &["lib", "fuzzing"],
     &["cli"],
     &["app"],
-    &["terminator", "initiator", "relay", "executor"],
+    &["terminator", "initiator", "relay", "executor", "portal"],
     &["outbound"],
     &["context", "opening", "orders", "gateway"],
     &["fleet"],

@@ -1,37 +1,76 @@
-//! Where an initiator sends a call.
+//! Where an initiator or a portal sends a call.
 
 use super::verdict::{Verdict, time};
-use crate::config::{Config, Forward, Initiator};
-use crate::policy::{CleanPath, Destination, Protocol, REBOUND, Route, Routed, choose_route};
+use crate::config::{Config, Forward, Portal};
+use crate::policy::{CleanPath, Destination, Origin, Protocol, REBOUND, Route, Routed, Verb, choose_route};
 
 const NO_INITIATOR: &str = "initiator.enabled is not true in this file; ask about the initiator's file, \
      or give a terminator's file a path without a host";
 const STICKY: &str = "it keeps to one instance, because of sticky";
 
 pub fn request(config: &Config, host: &str, target: &str) -> Verdict {
-    let Some(initiator) = &config.initiator else { return Verdict::refused(NO_INITIATOR) };
+    let initiator = match (&config.initiator, &config.portal) {
+        (Some(initiator), _) => initiator,
+        (None, Some(portal)) => return request_at_portal(portal, host, target),
+        (None, None) => return Verdict::refused(NO_INITIATOR),
+    };
     let loopback = initiator.listen.as_ref().filter(|listen| listen.is_loopback());
     if loopback.is_some_and(|listen| config.local_names.is_rebound(host, listen.port)) {
         return Verdict::refused(format_args!("421: {REBOUND}"));
     }
     match CleanPath::parse(target) {
-        Ok(path) => routed(initiator, host, Some(&path)),
+        Ok(path) => routed("initiator", &initiator.routes, host, Some(&path)),
         Err(failure) => Verdict::refused(failure),
     }
 }
 
 pub fn connect(config: &Config, place: &str) -> Verdict {
     match &config.initiator {
-        None => Verdict::refused(NO_INITIATOR),
+        None => config.portal.as_ref().map_or(Verdict::refused(NO_INITIATOR), |portal| at_portal(portal, place, None)),
         Some(initiator) if !initiator.connect => Verdict::refused("initiator.connect.enabled is not true"),
-        Some(initiator) => routed(initiator, place, None),
+        Some(initiator) => routed("initiator", &initiator.routes, place, None),
     }
 }
 
-fn routed(initiator: &Initiator, host: &str, path: Option<&CleanPath>) -> Verdict {
-    let missed = initiator.routes.iter().take_while(|route| !route.matches(host, path));
-    let verdict = match choose_route(&initiator.routes, host, path) {
-        Ok(routed) => describe(&routed, missed.clone().count(), initiator, path.is_none().then_some(host)),
+fn request_at_portal(portal: &Portal, host: &str, target: &str) -> Verdict {
+    match (Origin::of_host(host), CleanPath::parse(target)) {
+        (Err(why), _) => Verdict::refused(format_args!("the host is not valid: {why}")),
+        (_, Err(failure)) => Verdict::refused(failure),
+        (Ok(origin), Ok(path)) if portal.serves_itself(&origin, path.path()) => {
+            Verdict::refused("the portal answers this itself, and no backend gets it")
+        }
+        (Ok(origin), Ok(path)) => at_portal(portal, &origin.0.to_string(), Some(&path)),
+    }
+}
+
+/// It also names the roles that would let someone through.
+fn at_portal(portal: &Portal, host: &str, path: Option<&CleanPath>) -> Verdict {
+    let mut verdict = routed("portal", &portal.routes, host, path);
+    let Ok(Routed { destination, .. }) = choose_route("portal", &portal.routes, host, path) else { return verdict };
+    let verb = if path.is_some() { Verb::Http } else { Verb::Connect };
+    let roles = portal.roles.0.iter().enumerate().filter(|(_, role)| role.opens(verb, &destination.topic));
+    let roles: Vec<_> = roles.map(|(index, _)| format!("roles[{index}]")).collect();
+    if roles.is_empty() {
+        return Verdict::refused(format_args!("no role has the verb {} on {}", verb.name(), destination.topic));
+    }
+    verdict.lines.insert(1, format!("  it is open to the people of {}", roles.join(", ")));
+    verdict
+}
+
+fn routed(section: &str, routes: &[Route], host: &str, path: Option<&CleanPath>) -> Verdict {
+    let missed = routes.iter().take_while(|route| !route.matches(host, path));
+    let verdict = match choose_route(section, routes, host, path) {
+        Ok(routed) => {
+            let index = missed.clone().count();
+            let takes_the_rest =
+                routed.route.host.is_none() && routed.route.path.is_none() && index + 1 == routes.len();
+            let name = if takes_the_rest && section == "initiator" {
+                "the target".to_owned()
+            } else {
+                format!("routes[{index}]")
+            };
+            describe(&routed, &name, path.is_none().then_some(host))
+        }
         Err(failure) => Verdict::refused(failure),
     };
     verdict.passed_over(
@@ -40,14 +79,7 @@ fn routed(initiator: &Initiator, host: &str, path: Option<&CleanPath>) -> Verdic
 }
 
 /// `hint` is that of a CONNECT.
-fn describe(
-    Routed { route, destination }: &Routed,
-    index: usize,
-    initiator: &Initiator,
-    hint: Option<&str>,
-) -> Verdict {
-    let takes_the_rest = route.host.is_none() && route.path.is_none() && index + 1 == initiator.routes.len();
-    let name = if takes_the_rest { "the target".to_owned() } else { format!("routes[{index}]") };
+fn describe(Routed { route, destination }: &Routed, name: &str, hint: Option<&str>) -> Verdict {
     let mut verdict = Verdict::taken(format!("{name} sends it to {}", destination.topic));
     if let Some(pattern) = &route.host {
         verdict.detail(format_args!("the host matches {:?}", pattern.patterns()[0]));

@@ -126,3 +126,24 @@ fn a_path_without_a_method_is_a_get() {
     }
     assert_eq!(explained(TERMINATOR, "/v1/a POST").lines, explained(TERMINATOR, "POST /v1/a").lines);
 }
+
+#[test]
+fn a_portal_names_the_roles_that_open_a_route() {
+    let portal = "
+portal:
+  enabled: true
+  listen: ':443'
+  public_url: https://portal.example
+  tls: {cert_file: c, key_file: k}
+  oidc: {issuer: 'https://login.example', client_id: a}
+  routes: [{host: '*.example', topic: 'sv::$1'}]
+  roles: [{users: [a], topics: ['sv::db'], verbs: [connect]}, {groups: [b], topics: ['sv::*'], verbs: [http]}]
+";
+    let wiki = explained(portal, "GET https://wiki.example/a").lines;
+    assert_eq!(wiki[..2], ["routes[0] sends it to sv::wiki", "  it is open to the people of roles[1]"]);
+    assert_eq!(
+        explained(portal, "CONNECT wiki.example:22").lines,
+        ["refused: no role has the verb connect on sv::wiki"]
+    );
+    assert!(!explained(portal, "GET https://portal.example/a").taken);
+}

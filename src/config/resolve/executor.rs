@@ -6,11 +6,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::amounts::{count, size_limit, time, time_limit};
-use super::values::{each, given, required};
+use super::values::{each, given, name_patterns, required};
 use crate::config::model::{Executor, McpServer, Secret};
 use crate::config::problem::At;
 use crate::config::raw;
-use crate::policy::{CONFIGURE_TOOL, CommandPattern, FIXED_SECTIONS, JobContext, WordPattern};
+use crate::policy::{CONFIGURE_TOOL, CommandPattern, FIXED_SECTIONS, JobContext};
 
 /// The executor's own tools start with these.
 const TAKEN_NAMES: [&str; 3] = ["node", "job", "file"];
@@ -99,12 +99,12 @@ fn context(raw: &raw::JobContext, at: &At) -> Option<JobContext> {
     }
     let context = JobContext {
         name: name.unwrap_or_default().to_owned(),
-        signers: texts(&at.key("signers"), &raw.signers, name_pattern),
+        signers: name_patterns(&at.key("signers"), &raw.signers),
         commands: each(&at.key("commands"), &raw.commands, |words, at| at.accept(CommandPattern::new(words))),
         terminal: raw.terminal,
         read: texts(&at.key("read"), &raw.read, folder),
         write: texts(&at.key("write"), &raw.write, folder),
-        tools: texts(&at.key("tools"), &raw.tools, name_pattern),
+        tools: name_patterns(&at.key("tools"), &raw.tools),
         configure: texts(&at.key("configure"), &raw.configure, section),
         user: given(&raw.user).map(str::to_owned),
         timeout: time_limit(&at.key("timeout_ms"), &raw.timeout_ms).unwrap_or(Duration::from_secs(3600)),
@@ -137,14 +137,6 @@ fn warn_of_slips(raw: &raw::JobContext, servers: &BTreeMap<String, McpServer>, a
 
 fn texts<T>(at: &At, texts: &[String], resolve: fn(&str, &At) -> Option<T>) -> Vec<T> {
     each(at, texts, |text, at| resolve(text, at))
-}
-
-fn name_pattern(text: &str, at: &At) -> Option<WordPattern> {
-    let text = required(at, text, "a name, or a pattern for some")?;
-    if text.starts_with('!') {
-        at.error("a pattern here cannot make an exception; list only what is allowed");
-    }
-    at.accept(WordPattern::new(text))
 }
 
 fn folder(text: &str, at: &At) -> Option<PathBuf> {

@@ -10,7 +10,9 @@ mod gateway;
 mod initiator;
 mod listeners;
 mod local_names;
+mod portal;
 mod relay;
+mod routes;
 mod terminator;
 mod values;
 mod ways;
@@ -53,6 +55,12 @@ pub fn config(file: &raw::File, purpose: Purpose, env: Env, root: &At) -> Config
             .then(|| Arc::new(initiator::resolve(initiator, &root.key("initiator"), listeners))),
         relay: relay.enabled.then(|| relay::resolve(relay, &root.key("relay"), listeners)).flatten().map(Arc::new),
         executor: executor::resolve(file, root).map(Arc::new),
+        portal: file
+            .portal
+            .enabled
+            .then(|| portal::resolve(&file.portal, env, &root.key("portal"), listeners))
+            .flatten()
+            .map(Arc::new),
         embedded_gateway: embedded
             .enabled
             .then(|| Arc::new(embedded_gateway::resolve(embedded, &root.key("embedded_gateway"), listeners))),
@@ -71,7 +79,11 @@ pub fn config(file: &raw::File, purpose: Purpose, env: Env, root: &At) -> Config
 }
 
 fn has_surface(file: &raw::File) -> bool {
-    file.terminator.enabled || file.initiator.enabled || file.relay.enabled || file.executor.enabled
+    file.terminator.enabled
+        || file.initiator.enabled
+        || file.relay.enabled
+        || file.executor.enabled
+        || file.portal.enabled
 }
 
 /// An enrolled node runs without a surface too, to be seen in the directory.
@@ -89,7 +101,7 @@ fn check_something_runs(file: &raw::File, purpose: Purpose, root: &At) {
     }
     if !file.embedded_gateway.enabled {
         root.error(
-            "no surface is enabled; set enabled: true under terminator, initiator, relay, executor or embedded_gateway",
+            "no surface is enabled; set enabled: true under terminator, initiator, relay, executor, portal or embedded_gateway",
         );
     } else if given(&file.embedded_gateway.listen).is_none() {
         root.key("embedded_gateway.listen").error("nothing could reach this gateway; set this, or enable a surface");
@@ -106,6 +118,7 @@ fn warn_of_forgotten_switches(file: &raw::File, root: &At) {
         ("initiator", has_destination(&file.initiator)),
         ("relay", given(&file.relay.listen).is_some()),
         ("executor", !file.executor.contexts.is_empty()),
+        ("portal", given(&file.portal.listen).is_some()),
         ("embedded_gateway", given(&file.embedded_gateway.listen).is_some()),
     ];
     for (name, is_filled_in) in sections {
@@ -139,7 +152,7 @@ fn service(file: &raw::File, purpose: Purpose, at: &At) -> Option<Service> {
         return None;
     }
     let needed = file.terminator.enabled || file.relay.enabled || file.executor.enabled;
-    let used = needed || file.initiator.enabled || purpose == Purpose::Connect;
+    let used = needed || file.initiator.enabled || file.portal.enabled || purpose == Purpose::Connect;
     if !(needed || used && written) {
         return None;
     }

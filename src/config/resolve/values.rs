@@ -8,7 +8,7 @@ use crate::config::model::{Secret, SecretSource};
 use crate::config::problem::At;
 use crate::config::raw;
 use crate::policy::address::with_local_host;
-use crate::policy::{Principal, TopicRules, redact_url};
+use crate::policy::{Principal, TopicRules, WordPattern, redact_url};
 
 pub fn given(text: &str) -> Option<&str> {
     Some(text.trim()).filter(|text| !text.is_empty())
@@ -93,6 +93,18 @@ pub fn topic_rules(at: &At, patterns: &[String]) -> Option<TopicRules> {
         exact(&at.item(index), pattern);
     }
     rules(at, patterns, TopicRules::new)
+}
+
+pub fn name_patterns(at: &At, texts: &[String]) -> Vec<WordPattern> {
+    each(at, texts, |text, at| name_pattern(text, at))
+}
+
+fn name_pattern(text: &str, at: &At) -> Option<WordPattern> {
+    let text = required(at, text, "a name, or a pattern for some")?;
+    if text.starts_with('!') {
+        at.error("a pattern here cannot make an exception; list only what is allowed");
+    }
+    at.accept(WordPattern::new(text))
 }
 
 /// A name that is sent to a backend in a header.

@@ -5,7 +5,7 @@ use crate::config::environment::Env;
 use crate::config::problem::At;
 use crate::config::raw::Addresses;
 use crate::policy::address::with_local_host;
-use crate::policy::{Exemptions, GatewayAddress, MOST_GATEWAY_ADDRESSES, Proxy, ProxyChoice};
+use crate::policy::{GatewayAddress, MOST_GATEWAY_ADDRESSES, Proxy, ProxyChoice};
 
 pub fn addresses(raw: &Addresses, at: &At) -> Vec<GatewayAddress> {
     list(raw, at, str::parse)
@@ -46,20 +46,6 @@ pub fn proxy_choice(text: &str, env: Env, at: &At) -> ProxyChoice {
     if given(text).is_some() {
         return proxy(text, at).map_or(ProxyChoice::Direct, ProxyChoice::Named);
     }
-    let Some((variable, value)) = first_set(env, ["https_proxy", "HTTPS_PROXY"]) else { return ProxyChoice::Direct };
-    match value.parse() {
-        Ok(proxy) => {
-            let exempt = first_set(env, ["no_proxy", "NO_PROXY"]).map(|(_, list)| list).unwrap_or_default();
-            ProxyChoice::Ambient { proxy, exempt: Exemptions(exempt) }
-        }
-        // Version 0.1.0 did not read the variable, so it must not stop a file that worked.
-        Err(cause) => {
-            at.warn(format_args!("{variable} is ignored, since it is not a valid proxy: {cause}"));
-            ProxyChoice::Direct
-        }
-    }
-}
-
-fn first_set(env: Env, variables: [&'static str; 2]) -> Option<(&'static str, String)> {
-    variables.into_iter().find_map(|variable| Some((variable, given(&env(variable)?)?.to_owned())))
+    // Version 0.1.0 did not read the variable, so it must not stop a file that worked.
+    ProxyChoice::from_environment(env).inspect_err(|reason| at.warn(reason)).unwrap_or_default()
 }

@@ -3,6 +3,7 @@ mod amounts;
 mod apps;
 mod cautions;
 mod executor;
+mod portal;
 mod sections;
 mod shipped;
 mod syntax;

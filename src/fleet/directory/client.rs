@@ -48,9 +48,16 @@ impl Directory {
         self.ask(&Question::Change(change)).await
     }
 
-    /// The gateway is not relied on to have applied the outline, nor to keep its order.
     async fn list(&self, outline: String, is_wanted: impl Fn(&NodeStatus) -> bool) -> Result<Listing, String> {
         let mut nodes = Vec::new();
+        let enrolls = self.visit(outline, |node| nodes.extend(Some(node).filter(&is_wanted))).await?;
+        Ok(Listing { nodes, has_more: false, enrolls })
+    }
+
+    /// Shows `visit` each node in order of identity, and says whether the gateway enrolls any.
+    ///
+    /// The gateway is not relied on to have applied the outline, nor to keep its order.
+    pub async fn visit(&self, outline: String, mut visit: impl FnMut(NodeStatus)) -> Result<bool, String> {
         let mut last = String::new();
         for _ in 0..MOST_PAGES {
             let page: Listing = self.ask(&Question::Nodes { outline: outline.clone(), after: last.clone() }).await?;
@@ -59,12 +66,10 @@ impl Directory {
                     return Err(format!("the gateway's list of nodes is not valid at {:.200?}", node.identity));
                 }
                 last.clone_from(&node.identity);
-                if is_wanted(&node) {
-                    nodes.push(node);
-                }
+                visit(node);
             }
             if !page.has_more {
-                return Ok(Listing { nodes, has_more: false, enrolls: page.enrolls });
+                return Ok(page.enrolls);
             }
         }
         Err(format!("the gateway's list of nodes did not end after {MOST_PAGES} pages"))

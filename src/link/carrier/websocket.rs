@@ -93,8 +93,13 @@ pub async fn accept(socket: impl Io + 'static) -> Result<Socket, String> {
     served.map_err(|error| with_causes(&error))?;
     let upgrade = std::mem::replace(&mut *lock(&verdict), Err(""))?;
     let upgraded = TokioIo::new(upgrade.await.map_err(|error| with_causes(&error))?);
-    let messages = WebSocketStream::from_raw_socket(Box::new(upgraded) as Socket, Role::Server, settings()).await;
-    Ok(Box::new(Unwrapped { messages, arrived: Bytes::new() }))
+    Ok(accepted(Box::new(upgraded)).await)
+}
+
+/// The gateway's side, on a connection whose upgrade has been answered.
+pub async fn accepted(socket: Socket) -> Socket {
+    let messages = WebSocketStream::from_raw_socket(socket, Role::Server, settings()).await;
+    Box::new(Unwrapped { messages, arrived: Bytes::new() })
 }
 
 /// The response, and why it is a refusal if it is one.

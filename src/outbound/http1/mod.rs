@@ -30,7 +30,7 @@ use super::head;
 use super::reply::Reply;
 use crate::failure::{Failure, FailureKind, with_causes};
 use crate::flow::Segment;
-use crate::limits::MAX_HEADERS;
+use crate::limits::{MAX_HEAD_BYTES, MAX_HEADERS};
 use crate::link::body::poll_segment;
 use crate::net::Socket;
 use crate::policy::headers::has_token;
@@ -44,7 +44,11 @@ const LEAST_SHARED: usize = 4 << 10;
 fn server(max_head_bytes: usize) -> http1::Builder {
     let mut server = http1::Builder::new();
     server.timer(TokioTimer::new()).header_read_timeout(NEXT_HEAD).title_case_headers(true);
-    server.max_buf_size(max_head_bytes).max_headers(MAX_HEADERS);
+    server.max_buf_size(MAX_HEAD_BYTES).max_headers(MAX_HEADERS);
+    // The buffer's own limit needs no second check.
+    if max_head_bytes < MAX_HEAD_BYTES {
+        server.max_header_size(max_head_bytes);
+    }
     server
 }
 

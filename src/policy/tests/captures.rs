@@ -12,7 +12,7 @@ fn routed(pattern: &str, topic: &str, host: &str) -> Option<String> {
     check_captures(Some(&pattern), topic).unwrap();
     let destination = Destination { topic: topic.into(), ..Destination::default() };
     let routes = [Route { host: Some(pattern), path: None, destination, timeout: Duration::ZERO, sticky: false }];
-    choose_route(&routes, host, None).ok().map(|routed| routed.destination.topic.clone())
+    choose_route("initiator", &routes, host, None).ok().map(|routed| routed.destination.topic.clone())
 }
 
 #[test]

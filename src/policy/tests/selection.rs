@@ -132,7 +132,9 @@ fn the_first_route_that_matches_wins() {
     let initiator = config(&format!("initiator: {{enabled: true, routes: {routes}}}")).initiator.unwrap();
     let topic = |host, target: Option<&str>| {
         let path = target.map(|target| CleanPath::parse(target).unwrap());
-        choose_route(&initiator.routes, host, path.as_ref()).ok().map(|routed| routed.route.destination.topic.as_str())
+        choose_route("initiator", &initiator.routes, host, path.as_ref())
+            .ok()
+            .map(|routed| routed.route.destination.topic.as_str())
     };
     assert_eq!(topic("x.a", Some("/v2/x")), Some("sv::both"));
     assert_eq!(topic("x.a", Some("/v1")), Some("sv::path"));

@@ -1,7 +1,7 @@
-//! Lets TLS handshakes begin one at a time, so that a whole fleet can come back at once.
+//! Lets TLS handshakes begin one at a time, so that a crowd can come at once.
 //!
 //! If all began as they arrived, none would finish before a newcomer took its place among the strangers, and the
-//! gateway would spend all its time on first steps. Here all other work gets a turn between two beginnings. The newest
+//! process would spend all its time on first steps. Here all other work gets a turn between two beginnings. The newest
 //! goes first, since one that has waited long is about to give up.
 
 use tokio::sync::Notify;
