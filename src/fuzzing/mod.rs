@@ -7,6 +7,7 @@ mod orders;
 mod policy;
 mod wire;
 
+pub use crate::portal::witness::{provider as portal_provider, request as portal_request, terminal as portal_terminal};
 pub use crate::relay::witness::{envelope as relay_envelope, http2_frames as relay_http2};
 pub use config::{address, config};
 pub use flow::flow;

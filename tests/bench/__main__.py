@@ -19,11 +19,12 @@ from .commands import COMMANDS
 from .contenders import Programs, start_origin
 from .fleet import FLEETS
 from .measures import COMPARISONS, Bench
+from .portal import PORTALS
 from .report import Report
 from .scale import SCALES
 from .wrk import Wrk
 
-MEASURES = COMPARISONS | CARRIERS | SCALES | FLEETS | COMMANDS
+MEASURES = COMPARISONS | CARRIERS | SCALES | FLEETS | COMMANDS | PORTALS
 RATHOLE_VERSION = "0.5.0"
 NEEDS_RATHOLE = {"throughput", "latency", "bulk"}
 DESCRIPTORS = 12_000

@@ -3,7 +3,7 @@
 import json
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from rig import sidecar
@@ -34,6 +34,8 @@ class Contender:
     # The processes whose cost is reported, the one nearest the backend first.
     processes: tuple[Process, ...]
     ours: bool = False
+    scheme: str = "http"
+    headers: dict[str, str] = field(default_factory=dict)
 
     def checked(self) -> "Contender":
         """Waits until it serves the right bytes."""

@@ -32,8 +32,9 @@ class Wrk:
         script = Path(__file__).with_name("summary.lua")
         # wrk leaves slower answers out of its percentiles, so the timeout is longer than the run.
         options = ["-t1", f"-c{connections}", f"-d{seconds}s", f"--timeout={seconds + 1}s", f"--script={script}"]
+        options += [f"--header={name}: {value}" for name, value in contender.headers.items()]
         cpu = -sum(process.cpu_seconds() for process in contender.processes)
-        argv = [str(self.binary), *options, f"http://{address(contender.port)}{path}"]
+        argv = [str(self.binary), *options, f"{contender.scheme}://{address(contender.port)}{path}"]
         done = subprocess.run(argv, capture_output=True, text=True, check=False)
         cpu += sum(process.cpu_seconds() for process in contender.processes)
         if done.returncode:

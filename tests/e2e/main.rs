@@ -15,6 +15,7 @@ mod fleet;
 mod http;
 mod manifests;
 mod operate;
+mod portal;
 mod relay;
 mod stock;
 mod terminator;

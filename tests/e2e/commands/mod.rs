@@ -6,5 +6,5 @@ mod jobs;
 mod keys;
 mod many;
 mod orders;
-mod site;
+pub mod site;
 mod tools;

@@ -1,0 +1,1 @@
+"""The portal, with real programs at both ends."""
