@@ -9,6 +9,7 @@ use std::io::{self, ErrorKind, Write};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
+use std::thread::{self, JoinHandle};
 
 use rustix::fs::{
     self as system, Access, AtFlags, CWD, FallocateFlags, FileType, Gid, Mode, OFlags, ResolveFlags, Uid,
@@ -22,6 +23,8 @@ const NOT_REGULAR: &str = "it is not a regular file";
 const USUAL_MODE: u32 = 0o644;
 const GROUP_BITS: u32 = 0o070;
 const MAX_LINKS: u32 = 8;
+/// An upload is synced alongside whenever so much is new, so that little is left to wait for at its end.
+const SYNC_STEP: usize = 16 << 20;
 
 fn check_place(real: &Path, folders: &[PathBuf]) -> io::Result<()> {
     if folders.iter().filter_map(|folder| real_folder(folder, MAX_LINKS)).any(|folder| real.starts_with(folder)) {
@@ -85,6 +88,8 @@ pub struct Draft {
     /// Its name in the meantime. Where the file system allows, it has none until the last moment.
     hidden_name: String,
     is_linked: bool,
+    unsynced: usize,
+    syncing: Option<JoinHandle<io::Result<()>>>,
 }
 
 impl Draft {
@@ -124,7 +129,7 @@ impl Draft {
         let nameless = open(".", OFlags::TMPFILE).ok().filter(|file| own_path(file).exists());
         let is_linked = nameless.is_none();
         let file = nameless.map_or_else(|| open(&hidden_name, OFlags::CREATE | OFlags::EXCL), Ok)?.into();
-        Ok(Self { folder, name, file, hidden_name, is_linked })
+        Ok(Self { folder, name, file, hidden_name, is_linked, unsynced: 0, syncing: None })
     }
 
     /// Takes the old file's owner and group as far as it may. Returns the mode, which gives another group nothing.
@@ -136,11 +141,26 @@ impl Draft {
     }
 
     pub fn write(&mut self, data: &[u8]) -> io::Result<()> {
-        self.file.write_all(data)
+        self.file.write_all(data)?;
+        self.unsynced += data.len();
+        if self.unsynced >= SYNC_STEP && self.syncing.as_ref().is_none_or(JoinHandle::is_finished) {
+            self.finish_syncing()?;
+            let file = self.file.try_clone()?;
+            self.syncing = Some(thread::Builder::new().name("file sync".into()).spawn(move || file.sync_data())?);
+            self.unsynced = 0;
+        }
+        Ok(())
+    }
+
+    /// The kernel tells of a failed write only once, so no sync's outcome may be passed over.
+    fn finish_syncing(&mut self) -> io::Result<()> {
+        let Some(syncing) = self.syncing.take() else { return Ok(()) };
+        syncing.join().map_err(|_| io::Error::other("syncing it broke off"))?
     }
 
     /// Puts it in place of whatever has its name.
     pub fn commit(mut self) -> io::Result<()> {
+        self.finish_syncing()?;
         self.file.sync_all()?;
         if !self.is_linked {
             system::linkat(CWD, own_path(&self.file), &self.folder, &self.hidden_name, AtFlags::SYMLINK_FOLLOW)?;
