@@ -1,10 +1,12 @@
 //! How much a connection may have in flight. TCP keeps that in the kernel, but QUIC keeps it in our memory.
 //!
 //! Windows start narrow and widen as the path calls for it. Credit cannot be taken back, so they never narrow again.
+//! The gateway tells its receive window in datagrams, so that a sidecar's bulk can leave a part of it to small frames.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use quinn::{Connection, VarInt};
 use tokio::time::{Instant, sleep};
 
@@ -88,6 +90,8 @@ struct State {
     send: Window,
     receive: Window,
     send_in_force: usize,
+    /// The receive window of the other end.
+    peers: usize,
     /// Since when so many bytes have been read.
     read: (Instant, usize),
     last_needed: Instant,
@@ -100,6 +104,7 @@ impl Windows {
             send: Window::new(pool.map(|pool| &pool.send)),
             receive: Window::new(pool.map(|pool| &pool.receive)),
             send_in_force: NARROW,
+            peers: if pool.is_some() { 2 * WIDEST } else { NARROW },
             read: (now, 0),
             last_needed: now,
         };
@@ -111,6 +116,12 @@ impl Windows {
     pub fn follow_congestion(&self) {
         let wanted = usize::try_from(self.connection.stats().path.cwnd).unwrap_or(WIDEST).saturating_mul(3);
         let mut state = lock(&self.state);
+        while let Some(Ok(told)) = self.connection.read_datagram().now_or_never() {
+            let told = told.first_chunk().map_or(0, |bytes| u32::from_be_bytes(*bytes));
+            state.peers = state.peers.max(told as usize);
+        }
+        // Credit comes back an eighth of the window at a time.
+        let wanted = wanted.min(state.peers / 4 * 3);
         state.send.widen(wanted);
         state.last_needed = Instant::now();
         state.send_in_force = wanted.clamp(NARROW, state.send.bytes);
@@ -140,6 +151,8 @@ impl Windows {
             state.receive.widen(doubled);
             self.connection.set_receive_window(VarInt::from_u32(state.receive.bytes as u32));
         }
+        // One that is lost is made up for by the next.
+        let _ = self.connection.send_datagram((state.receive.bytes as u32).to_be_bytes().to_vec().into());
         state.read = (now, 0);
         state.last_needed = now;
     }
@@ -159,7 +172,45 @@ impl Windows {
 
 #[cfg(test)]
 mod tests {
+    use quinn::{ClientConfig, Endpoint, ServerConfig};
+    use rustls::pki_types::PrivatePkcs8KeyDer;
+
+    use super::super::transport::{DATAGRAM_BUFFER, settings};
     use super::*;
+
+    /// The gateway's end, and the sidecar's.
+    async fn connected() -> (Connection, Connection) {
+        let own = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
+        let key = PrivatePkcs8KeyDer::from(own.signing_key.serialize_der());
+        let mut server = ServerConfig::with_single_cert(vec![own.cert.der().clone()], key.into()).unwrap();
+        server.transport_config(Arc::new(settings()));
+        let mut roots = rustls::RootCertStore::empty();
+        roots.add(own.cert.der().clone()).unwrap();
+        let mut client = ClientConfig::with_root_certificates(Arc::new(roots)).unwrap();
+        let mut hearing = settings();
+        hearing.datagram_receive_buffer_size(Some(DATAGRAM_BUFFER));
+        client.transport_config(Arc::new(hearing));
+        let endpoint = Endpoint::server(server, "127.0.0.1:0".parse().unwrap()).unwrap();
+        let dialled = endpoint.connect_with(client, endpoint.local_addr().unwrap(), "localhost").unwrap();
+        let (gateway, sidecar) = tokio::join!(async { endpoint.accept().await.unwrap().await }, dialled);
+        (gateway.unwrap(), sidecar.unwrap())
+    }
+
+    #[tokio::test]
+    async fn a_sidecar_learns_the_gateways_window_and_can_send_no_datagram_itself() {
+        let (gateway, sidecar) = connected().await;
+        assert!(sidecar.send_datagram(vec![0].into()).is_err());
+        let gateway = Windows::new(gateway, Some(&WindowPool::new(&Budget::new(64 << 20))));
+        let sidecar = Windows::new(sidecar, None);
+        let learnt = async {
+            while lock(&sidecar.state).peers != NARROW + (4 << 20) {
+                gateway.note_read(WIDEST);
+                tokio::task::yield_now().await;
+                sidecar.follow_congestion();
+            }
+        };
+        tokio::time::timeout(Duration::from_secs(30), learnt).await.unwrap();
+    }
 
     #[test]
     fn greedy_connections_stay_within_the_pool_and_leave_some_for_the_next() {
