@@ -17,6 +17,8 @@ const QUEUED: f64 = 1.1;
 /// The floor over what a round has delivered without a queue, and over what the path holds once there is one.
 const PROBING: f64 = 1.25;
 const CRUISING: f64 = 1.05;
+/// What a new connection may send. Lost acknowledgements of the other end's bulk must not leave less for requests.
+const LEAST: f64 = 14_720.0;
 /// How much of an earlier measure is left after each round trip.
 const MEMORY: f64 = 0.9;
 /// Losing this part of a round trip's bytes is congestion, unless it is only a few packets.
@@ -64,7 +66,7 @@ impl Floor {
         }
         let measured = match self.quickest > least_rtt.mul_f64(QUEUED) {
             true => self.delivered as f64 * least_rtt.div_duration_f64(self.quickest) * CRUISING,
-            false => self.delivered as f64 * PROBING,
+            false => (self.delivered as f64 * PROBING).max(LEAST),
         };
         // A sender that had little to send has learnt nothing about the path.
         let remembered = self.window * if self.was_limited { MEMORY } else { 1.0 };

@@ -11,7 +11,7 @@ use tokio::time::timeout;
 
 use super::record::STREAMS;
 use super::streams::Streams;
-use super::transport::{self, ALPN, ControlStream, DATAGRAM_BUFFER};
+use super::transport::{self, ALPN, ControlStream};
 use super::windows::WIDEST;
 use crate::identity::GatewayTls;
 use crate::net::Socket;
@@ -32,7 +32,6 @@ pub async fn dial(address: SocketAddr, tls: &GatewayTls, host: &str) -> io::Resu
     let mut settings = transport::settings();
     settings
         .keep_alive_interval(Some(KEEPALIVE))
-        .datagram_receive_buffer_size(Some(DATAGRAM_BUFFER))
         .receive_window(VarInt::from_u32(2 * WIDEST as u32))
         .max_concurrent_bidi_streams(VarInt::from_u32(1))
         .max_concurrent_uni_streams(VarInt::from_u32(STREAMS as u32));

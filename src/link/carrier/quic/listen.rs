@@ -83,6 +83,7 @@ pub async fn accept(
 ) -> io::Result<(Socket, Streams, Option<Chain>)> {
     let connection = incoming.accept_with(Arc::new(server_config(tls)?))?.await?;
     let chain = connection.peer_identity().and_then(|identity| identity.downcast().ok()).map(|chain| *chain);
+    let streams = Streams::of_gateway(connection.clone(), pool);
     let control = ControlStream::new(&connection, connection.open_bi().await?);
-    Ok((Box::new(control), Streams::of_gateway(connection, pool), chain))
+    Ok((Box::new(control), streams, chain))
 }

@@ -4,11 +4,13 @@
 //! call. Its frames between those two points are spread over streams of their own.
 
 mod congestion;
+mod datagrams;
 mod dial;
 mod gather;
 mod listen;
 mod placement;
 mod record;
+mod repeater;
 mod spread;
 mod streams;
 #[cfg(test)]

@@ -83,7 +83,7 @@ impl Placement {
             Some(last) => self.behind(stream, [last]),
             None => self.behind(stream, self.marks(|stream| stream.forgotten)),
         };
-        let last = Mark { stream, records: self.streams[stream].placed };
+        let last = self.end_of(stream);
         if is_large {
             self.streams[stream].bulk = Some(Bulk { exchange: key, records: last.records, is_recent: true });
         }
@@ -94,6 +94,10 @@ impl Placement {
     /// For a record that must follow all that were placed before it.
     pub fn place_behind_all(&mut self) -> Place {
         self.behind(0, self.marks(|stream| stream.placed))
+    }
+
+    pub fn end_of(&self, stream: usize) -> Mark {
+        Mark { stream, records: self.streams[stream].placed }
     }
 
     pub fn note_written(&mut self, stream: usize) {

@@ -23,6 +23,9 @@ pub trait Outlet {
     fn poll_write(&mut self, cx: &mut Context<'_>, bytes: &[u8], is_small: bool) -> Poll<io::Result<usize>>;
 }
 
+/// Is shown each envelope, with the mark that it takes its stream to.
+pub type Repeat = Box<dyn FnMut(Mark, &Encoded) + Send>;
+
 struct Waiting {
     bytes: Encoded,
     /// A note is written only after what it waits for, or its stream could use up the window that this needs.
@@ -40,6 +43,7 @@ pub struct Spread<W> {
     streams: Vec<(W, VecDeque<Waiting>)>,
     direction: Direction,
     placement: Placement,
+    repeat: Repeat,
     /// Of all that waits here.
     weight: usize,
     /// A frame is taken from the source before the last is written only while there is room here.
@@ -53,11 +57,12 @@ pub struct Spread<W> {
 
 impl<W: Outlet> Spread<W> {
     /// There must be [`STREAMS`] of them.
-    pub fn new(streams: Vec<W>, direction: Direction, room: Portion) -> Self {
+    pub fn new(streams: Vec<W>, direction: Direction, room: Portion, repeat: Repeat) -> Self {
         Self {
             streams: streams.into_iter().map(|stream| (stream, VecDeque::new())).collect(),
             direction,
             placement: Placement::new(Instant::now()),
+            repeat,
             weight: 0,
             claim: room.claim(0),
             room,
@@ -122,7 +127,9 @@ impl<W: Outlet> Spread<W> {
                 self.placement.place(if kind.is_exchange() { frame.id() } else { "" }, weight > SMALL, Instant::now())
             }
         };
-        self.queue(place, record::envelope(frame, self.direction), weight);
+        let record = record::envelope(frame, self.direction);
+        (self.repeat)(self.placement.end_of(place.stream), &record);
+        self.queue(place, record, weight);
     }
 
     fn queue(&mut self, place: Place, bytes: Encoded, weight: usize) {

@@ -11,8 +11,10 @@ use futures_util::{Stream, StreamExt, TryStreamExt, future};
 use quinn::{Connection, ConnectionError, ReadError, ReadExactError, RecvStream, SendStream, VarInt};
 use tonic::{Status, Streaming};
 
+use super::datagrams::Inbox;
 use super::gather::{self, gather};
 use super::record::{PREFIX, STREAMS};
+use super::repeater::Repeater;
 use super::spread::{Outlet, Spread};
 use super::transport::{IDLE_LIMIT, close, finish};
 use super::windows::{NARROW, WindowPool, Windows};
@@ -26,6 +28,7 @@ type Frames = BoxStream<'static, Result<Frame, Status>>;
 pub struct Streams {
     connection: Connection,
     windows: Arc<Windows>,
+    inbox: Inbox,
     pub advice: Option<String>,
 }
 
@@ -55,11 +58,18 @@ impl Outlet for Windowed<'_> {
 
 impl Streams {
     pub(super) fn of_sidecar(connection: Connection, advice: Option<String>) -> Self {
-        Self { windows: Arc::new(Windows::new(connection.clone(), None)), connection, advice }
+        Self::new(connection, None, advice)
     }
 
     pub(super) fn of_gateway(connection: Connection, pool: &WindowPool) -> Self {
-        Self { windows: Arc::new(Windows::new(connection.clone(), Some(pool))), connection, advice: None }
+        Self::new(connection, Some(pool), None)
+    }
+
+    fn new(connection: Connection, pool: Option<&WindowPool>, advice: Option<String>) -> Self {
+        let windows = Arc::new(Windows::new(connection.clone(), pool));
+        let told = windows.clone();
+        let inbox = Inbox::new(connection.clone(), move |bytes| told.note_peers(bytes));
+        Self { connection, windows, inbox, advice }
     }
 
     /// Room for frames that are taken from their queue early, so that those behind them can pass.
@@ -87,7 +97,7 @@ impl Streams {
         let room = Self::overtaking_room(budget);
         tokio::spawn(self.clone().send(upward.map(Ok).boxed(), Direction::Up, room, None));
         let arrivals = self.arrivals().map_ok(|stream| stream::try_unfold(stream, next_message).boxed());
-        Ok(stream::iter([Ok(ack)]).chain(gather(arrivals)).chain(call).boxed())
+        Ok(stream::iter([Ok(ack)]).chain(gather(arrivals, self.inbox.copies())).chain(call).boxed())
     }
 
     /// The gateway's side: what an admitted call sends after its first message.
@@ -101,7 +111,7 @@ impl Streams {
             }
             let windows = streams.windows.clone();
             let read = move |stream| messages.beside(chunks(stream, windows.clone()).boxed()).into_stream().boxed();
-            Ok(gather(streams.arrivals().map_ok(read)))
+            Ok(gather(streams.arrivals().map_ok(read), streams.inbox.copies()))
         };
         stream::once(envelopes).try_flatten().boxed()
     }
@@ -130,7 +140,9 @@ impl Streams {
         for _ in 0..STREAMS {
             streams.push(Windowed(self.connection.open_uni().await.map_err(lost)?, &self.windows));
         }
-        let mut spread = Spread::new(streams, direction, room);
+        let mut repeater = Repeater::new(self.connection.clone());
+        let mut spread =
+            Spread::new(streams, direction, room, Box::new(move |mark, record| repeater.offer(mark, record)));
         let mut was_blocked = false;
         let report = |has_moved: bool, is_blocked: bool| {
             if is_blocked && (has_moved || !was_blocked) {

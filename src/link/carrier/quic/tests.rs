@@ -6,12 +6,12 @@ use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use futures_util::{FutureExt, StreamExt, stream};
 use proptest::prelude::*;
 
 use super::gather::{Messages, gather};
-use super::record::{PREFIX, STREAMS};
+use super::record::{Encoded, Mark, PREFIX, STREAMS};
 use super::spread::{Outlet, Spread};
 use super::streams::Streams;
 use crate::limits::{Budget, lock};
@@ -63,16 +63,29 @@ fn chunk(exchange: usize, seq: usize, size: usize) -> Frame {
     Frame::new(Kind::HttpChunk, &chunk).with_data(vec![seq as u8; size].into())
 }
 
-/// What the reader gets, in order. At each step `deliver` says which streams' bytes arrive.
-fn carry(frames: &[Frame], window: usize, mut deliver: impl FnMut(usize, &VecDeque<u8>) -> bool) -> Vec<Frame> {
+/// What the reader gets, in order. At each step `deliver` says which streams' bytes arrive, and `pick` which
+/// of the copies that have been sent. A copy can arrive any number of times.
+fn carry(
+    frames: &[Frame],
+    window: usize,
+    mut deliver: impl FnMut(usize, &VecDeque<u8>) -> bool,
+    mut pick: impl FnMut(&(Mark, Bytes)) -> bool,
+) -> Vec<Frame> {
     let queues = || vec![VecDeque::new(); STREAMS];
     let path = Arc::new(Mutex::new(Path { window, in_flight: queues(), arrived: queues() }));
     let budget = Budget::new(64 << 20);
     let writers = (0..STREAMS).map(|stream| Writer(path.clone(), stream)).collect();
-    let mut spread = Spread::new(writers, Direction::Down, Streams::overtaking_room(&budget));
+    let copies = Arc::new(Mutex::new(Vec::new()));
+    let sent = copies.clone();
+    let repeat = move |mark, record: &Encoded| {
+        let mut record = record.first_ref().slice(PREFIX..).chain(record.last_ref().clone());
+        lock(&sent).push((mark, record.copy_to_bytes(record.remaining())));
+    };
+    let (arriving, mut arrived) = tokio::sync::mpsc::unbounded_channel();
+    let mut spread = Spread::new(writers, Direction::Down, Streams::overtaking_room(&budget), Box::new(repeat));
     let mut writing = pin!(spread.run(stream::iter(frames.to_vec()).map(Ok), |_, _| {}).fuse());
     let readers: Vec<_> = (0..STREAMS).map(|stream| Ok(reader(path.clone(), stream))).collect();
-    let mut gathered = gather(stream::iter(readers));
+    let mut gathered = gather(stream::iter(readers), stream::poll_fn(move |cx| arrived.poll_recv(cx)).boxed());
     let mut read = Vec::new();
     for _ in 0..20_000 {
         (&mut writing).now_or_never();
@@ -81,6 +94,9 @@ fn carry(frames: &[Frame], window: usize, mut deliver: impl FnMut(usize, &VecDeq
             if deliver(stream, &path.in_flight[stream]) {
                 path.arrived[stream].append(&mut path.in_flight[stream]);
             }
+        }
+        for copy in lock(&copies).iter().filter(|copy| pick(copy)) {
+            arriving.send(copy.clone()).unwrap();
         }
         while let Some(next) = gathered.next().now_or_never() {
             let Some(envelope) = next else { return read };
@@ -95,11 +111,24 @@ fn a_small_frame_passes_bulk_that_was_sent_before_it_and_is_held_up() {
     let mut frames: Vec<_> = (0..8).map(|seq| chunk(0, seq, 250_000)).collect();
     frames.extend((1..=50).map(|exchange| chunk(exchange, 0, 100)));
     let mut steps = 0;
-    let read = carry(&frames, 4 << 20, |_, in_flight| {
+    let deliver = |_, in_flight: &VecDeque<u8>| {
         steps += 1;
         in_flight.len() < 20_000 || steps > 10 * STREAMS
-    });
+    };
+    let read = carry(&frames, 4 << 20, deliver, |_| false);
     assert_eq!(read.iter().position(|frame| frame.id() == "0"), Some(50));
+}
+
+#[test]
+fn a_copy_stands_in_for_a_frame_that_is_held_up_and_that_frame_then_counts_no_more() {
+    let frames = [chunk(1, 0, 100), chunk(2, 0, 100), chunk(2, 1, 100)];
+    let mut steps = 0;
+    let deliver = |_, _: &VecDeque<u8>| {
+        steps += 1;
+        steps > 10 * STREAMS
+    };
+    let of_second = |(_, envelope): &(Mark, Bytes)| Frame::parse(envelope, Direction::Down).unwrap().id() == "2";
+    assert_eq!(carry(&frames, 4 << 20, deliver, of_second), [1, 2, 0].map(|index| frames[index].clone()));
 }
 
 proptest! {
@@ -117,7 +146,8 @@ proptest! {
         };
         let frames: Vec<_> = steps.iter().enumerate().map(frame).collect();
         let mut dice = fastrand::Rng::with_seed(seed);
-        let read = carry(&frames, window, |_, _| dice.u8(..4) == 0);
+        let mut other_dice = dice.fork();
+        let read = carry(&frames, window, |_, _| dice.u8(..4) == 0, |_| other_dice.u8(..8) == 0);
         let order: Vec<_> = read.iter().map(|read| frames.iter().position(|sent| sent == read).unwrap()).collect();
         prop_assert_eq!(order.len(), frames.len());
         for (place, sent) in order.iter().enumerate() {
@@ -135,6 +165,8 @@ fn a_bad_note_or_streams_that_wait_for_each_other_end_the_session() {
     for first_messages in [cycle, vec![waits_for(STREAMS)], vec![Bytes::from_static(&[0, 1, 2])]] {
         let streams =
             first_messages.into_iter().map(|message| Ok(stream::iter([Ok(message)]).chain(stream::pending()).boxed()));
-        assert!(gather(stream::iter(streams)).next().now_or_never().unwrap().unwrap().is_err());
+        assert!(
+            gather(stream::iter(streams), stream::pending().boxed()).next().now_or_never().unwrap().unwrap().is_err()
+        );
     }
 }

@@ -20,8 +20,8 @@ pub const ALPN: &[u8] = b"proxy-sidecar/1";
 pub const IDLE_LIMIT: Duration = Duration::from_secs(12);
 /// A lost first packet is sent again after three times this.
 const FIRST_RTT_GUESS: Duration = Duration::from_millis(100);
-/// For the gateway's words about its window. Older ones make way.
-pub const DATAGRAM_BUFFER: usize = 256;
+/// In each direction. Older ones make way.
+const DATAGRAM_BUFFER: usize = 16 << 10;
 const SOCKET_BUFFER: usize = 4 << 20;
 /// With less, the kernel drops packets whenever the thread is busy for a few milliseconds of a fast transfer.
 const LEAST_SOCKET_BUFFER: usize = 1 << 20;
@@ -34,8 +34,7 @@ pub fn settings() -> TransportConfig {
         .initial_rtt(FIRST_RTT_GUESS)
         .max_concurrent_bidi_streams(VarInt::from_u32(0))
         .max_concurrent_uni_streams(VarInt::from_u32(0))
-        // It takes none, but `None` would forbid sending them too.
-        .datagram_receive_buffer_size(Some(0))
+        .datagram_receive_buffer_size(Some(DATAGRAM_BUFFER))
         .datagram_send_buffer_size(DATAGRAM_BUFFER)
         .stream_receive_window(VarInt::from_u32(WIDEST as u32))
         .send_window(NARROW as u64)

@@ -6,10 +6,10 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use futures_util::FutureExt;
 use quinn::{Connection, VarInt};
 use tokio::time::{Instant, sleep};
 
+use super::datagrams;
 use crate::limits::{Budget, Charge, lock};
 
 /// What any session gets, in each direction.
@@ -116,16 +116,18 @@ impl Windows {
     pub fn follow_congestion(&self) {
         let wanted = usize::try_from(self.connection.stats().path.cwnd).unwrap_or(WIDEST).saturating_mul(3);
         let mut state = lock(&self.state);
-        while let Some(Ok(told)) = self.connection.read_datagram().now_or_never() {
-            let told = told.first_chunk().map_or(0, |bytes| u32::from_be_bytes(*bytes));
-            state.peers = state.peers.max(told as usize);
-        }
         // Credit comes back an eighth of the window at a time.
         let wanted = wanted.min(state.peers / 4 * 3);
         state.send.widen(wanted);
         state.last_needed = Instant::now();
         state.send_in_force = wanted.clamp(NARROW, state.send.bytes);
         self.connection.set_send_window(state.send_in_force as u64);
+    }
+
+    /// The other end has told its receive window. Such words may arrive out of order.
+    pub fn note_peers(&self, bytes: u32) {
+        let mut state = lock(&self.state);
+        state.peers = state.peers.max(bytes as usize);
     }
 
     /// Runs a write of a small frame, which may go on while bulk has filled the send window.
@@ -152,7 +154,7 @@ impl Windows {
             self.connection.set_receive_window(VarInt::from_u32(state.receive.bytes as u32));
         }
         // One that is lost is made up for by the next.
-        let _ = self.connection.send_datagram((state.receive.bytes as u32).to_be_bytes().to_vec().into());
+        let _ = self.connection.send_datagram(datagrams::window(state.receive.bytes as u32));
         state.read = (now, 0);
         state.last_needed = now;
     }
@@ -175,7 +177,7 @@ mod tests {
     use quinn::{ClientConfig, Endpoint, ServerConfig};
     use rustls::pki_types::PrivatePkcs8KeyDer;
 
-    use super::super::transport::{DATAGRAM_BUFFER, settings};
+    use super::super::transport::settings;
     use super::*;
 
     /// The gateway's end, and the sidecar's.
@@ -187,9 +189,7 @@ mod tests {
         let mut roots = rustls::RootCertStore::empty();
         roots.add(own.cert.der().clone()).unwrap();
         let mut client = ClientConfig::with_root_certificates(Arc::new(roots)).unwrap();
-        let mut hearing = settings();
-        hearing.datagram_receive_buffer_size(Some(DATAGRAM_BUFFER));
-        client.transport_config(Arc::new(hearing));
+        client.transport_config(Arc::new(settings()));
         let endpoint = Endpoint::server(server, "127.0.0.1:0".parse().unwrap()).unwrap();
         let dialled = endpoint.connect_with(client, endpoint.local_addr().unwrap(), "localhost").unwrap();
         let (gateway, sidecar) = tokio::join!(async { endpoint.accept().await.unwrap().await }, dialled);
@@ -197,16 +197,16 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_sidecar_learns_the_gateways_window_and_can_send_no_datagram_itself() {
+    async fn a_sidecar_learns_the_gateways_window() {
         let (gateway, sidecar) = connected().await;
-        assert!(sidecar.send_datagram(vec![0].into()).is_err());
         let gateway = Windows::new(gateway, Some(&WindowPool::new(&Budget::new(64 << 20))));
-        let sidecar = Windows::new(sidecar, None);
+        let windows = Arc::new(Windows::new(sidecar.clone(), None));
+        let told = windows.clone();
+        let _inbox = datagrams::Inbox::new(sidecar, move |bytes| told.note_peers(bytes));
         let learnt = async {
-            while lock(&sidecar.state).peers != NARROW + (4 << 20) {
+            while lock(&windows.state).peers != NARROW + (4 << 20) {
                 gateway.note_read(WIDEST);
                 tokio::task::yield_now().await;
-                sidecar.follow_congestion();
             }
         };
         tokio::time::timeout(Duration::from_secs(30), learnt).await.unwrap();
