@@ -117,7 +117,7 @@ fn an_upload_that_is_changed_or_cut_leaves_the_old_file() {
 fn an_upload_goes_on_after_a_lost_link() {
     let (folder, context) = shelf("");
     let (site, meddler) = Site::meddled(&folder, &context);
-    let data = noise(8 << 20);
+    let data = noise(40 << 20);
     site.folder.write("up", &data);
     let (stalled, stall) = std::sync::mpsc::channel();
     let mut passed = 0;
