@@ -63,9 +63,12 @@ fn faults_of_this_host(config: &Config) -> Vec<(String, String)> {
     // Once every file can be read, what it holds is worth a look.
     if faults.is_empty() {
         let of_terminator = config.terminator.as_ref().and_then(|section| terminator::Settings::load(section).err());
-        let of_portal = config.portal.as_ref().and_then(|section| portal::Settings::load(section, None).err());
-        for (section, fault) in [("terminator", of_terminator), ("portal", of_portal)] {
-            if let Some(fault) = fault {
+        let of_portal = config.portal.iter().flat_map(|section| match portal::Settings::load(section, None) {
+            Ok(settings) => settings.doubts,
+            Err(fault) => vec![fault],
+        });
+        for (section, found) in [("terminator", Vec::from_iter(of_terminator)), ("portal", of_portal.collect())] {
+            for fault in found {
                 let (key, cause) = fault.split_once(": ").unwrap_or((section, &fault));
                 faults.push((key.to_owned(), cause.to_owned()));
             }

@@ -60,7 +60,8 @@ async fn carry(surfaces: &Surfaces, destination: &Destination, remote_hint: &str
 
 pub fn through_portal(url: &str, place: &str) -> Result<(), String> {
     let client = portal::client(url)?;
-    let place: HostPort = place.parse().map_err(|why| format!("{place:?} is not valid: {why}"))?;
+    let invalid = |why| format!("{place:?} is not valid: {why}; --portal takes a HOST:PORT that the portal routes");
+    let place: HostPort = place.parse().map_err(invalid)?;
     let token = portal::token(&client.portal)?;
     process::block_on(1, async {
         let parting = parting(Signals::catch()?);

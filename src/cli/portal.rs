@@ -8,7 +8,7 @@ use super::places;
 use super::source::environment;
 use crate::fleet::{create_folder, replace_file};
 use crate::policy::{Origin, ProxyChoice, redact_url};
-use crate::portal::client::Client;
+use crate::portal::client::{Client, Token};
 
 const TOKEN_VARIABLE: &str = "PROXY_SIDECAR_TOKEN";
 
@@ -19,14 +19,14 @@ pub fn client(url: &str) -> Result<Client, String> {
 }
 
 /// The variable's, or else the one that `login` has stored for this very portal.
-pub fn token(portal: &Origin) -> Result<String, String> {
+pub fn token(portal: &Origin) -> Result<Token, String> {
     if let Some(token) = environment(TOKEN_VARIABLE).filter(|token| !token.trim().is_empty()) {
-        return Ok(token.trim().to_owned());
+        return Ok(Token { text: token.trim().to_owned(), source: TOKEN_VARIABLE });
     }
     let missing = || format!("there is no token; run `proxy-sidecar login {portal}`, or set {TOKEN_VARIABLE}");
     let path = token_file(portal).map_err(|_| missing())?;
     match std::fs::read_to_string(&path) {
-        Ok(token) => Ok(token.trim().to_owned()),
+        Ok(token) => Ok(Token { text: token.trim().to_owned(), source: "the last login" }),
         Err(error) if error.kind() == ErrorKind::NotFound => Err(missing()),
         Err(error) => Err(format!("cannot read {}: {error}", path.display())),
     }

@@ -269,6 +269,9 @@ pub struct Portal {
 }
 
 impl Portal {
+    /// The path at which nodes come in.
+    pub const LINK: &str = "/.portal/link";
+
     /// Cookies know no ports, so the whole host is the portal's own.
     pub fn is_own(&self, origin: &Origin) -> bool {
         origin.name() == self.origin.name()

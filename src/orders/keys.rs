@@ -67,6 +67,11 @@ impl SigningKey {
         Ok(keys)
     }
 
+    /// It blocks.
+    pub fn has_passphrase(&self) -> bool {
+        matches!(self, Self::ForKeygen(path) if PrivateKey::read_openssh_file(path).is_ok_and(|key| key.is_encrypted()))
+    }
+
     /// `None` for a file whose public key cannot be read.
     pub fn fingerprint(&self) -> Option<String> {
         let fingerprint = match self {

@@ -7,6 +7,9 @@ use super::captures;
 use super::glob::{Glob, is_literal};
 use super::rule_list::RuleList;
 
+/// Nobody can register a name under these.
+const UNSOLD_DOMAINS: [&str; 3] = ["internal", "localhost", "test"];
+
 /// A pattern for the `Host` header. Case and a trailing dot are ignored, and so is the port unless it has one.
 #[derive(Debug, Clone, PartialEq)]
 pub struct HostPattern(RuleList<(HostGlob, Option<Glob>)>);
@@ -14,6 +17,9 @@ pub struct HostPattern(RuleList<(HostGlob, Option<Glob>)>);
 impl HostPattern {
     pub fn new(pattern: &str) -> Result<Self, String> {
         RuleList::strict(&[pattern], |pattern| {
+            if pattern.contains("://") {
+                return Err("write the host alone, without a scheme such as https://".into());
+            }
             let (host, port) = split_port(pattern);
             Ok((HostGlob::new(host)?, port.map(port_glob).transpose()?))
         })
@@ -36,10 +42,11 @@ impl HostPattern {
         Some(self.name_pattern()).filter(|name| is_literal(name))
     }
 
-    /// Whether it fixes the end of the name, as `*.example.com` does, and `*` or `wiki.*` do not.
+    /// Whether it keeps to one domain, as `*.example.com` does, and `wiki.*`, `*example.com` or `*.com` do not.
     pub fn has_domain(&self) -> bool {
         let name = self.name_pattern();
-        is_literal(&name) || name.rsplit(['*', '?', ']']).next().is_some_and(|end| end.contains('.'))
+        let whole_labels = name.rsplit(['*', '?', ']']).next().and_then(|end| end.split_once('.'));
+        is_literal(&name) || whole_labels.is_some_and(|(_, end)| end.contains('.') || UNSOLD_DOMAINS.contains(&end))
     }
 
     /// The pattern without its port.

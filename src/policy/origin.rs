@@ -28,9 +28,9 @@ impl Origin {
     /// From the value of a `Host` header.
     pub fn of_host(authority: &str) -> Parsed<Self> {
         let mut address = remote(authority, Some(HTTPS_PORT))?;
-        address.host.truncate(address.host.trim_end_matches('.').len());
-        if address.host.is_empty() {
-            return Err("it needs a host");
+        address.host.truncate(address.host.strip_suffix('.').unwrap_or(&address.host).len());
+        if address.host.is_empty() || address.host.ends_with('.') {
+            return Err("it needs a host, with at most one dot at its end");
         }
         Ok(Self(address))
     }
@@ -62,8 +62,16 @@ mod tests {
             assert_eq!(Origin::parse(url).unwrap().to_string(), "https://a.example", "{url}");
         }
         assert_eq!(Origin::of_host("[::1]:8443").unwrap().to_string(), "https://[::1]:8443");
-        for url in ["null", "a.example", "http://a.example", "https://a/b", "https://a@b", "https://a\\b", "https://."]
-        {
+        for url in [
+            "null",
+            "a.example",
+            "http://a.example",
+            "https://a/b",
+            "https://a@b",
+            "https://a\\b",
+            "https://.",
+            "https://a..",
+        ] {
             assert!(Origin::parse(url).is_err(), "{url}");
         }
     }

@@ -24,6 +24,12 @@ pub struct Client {
     pub way: ProxyChoice,
 }
 
+pub struct Token {
+    pub text: String,
+    /// Where it was found, for a message.
+    pub source: &'static str,
+}
+
 /// One run of `login`.
 pub struct Login<'c> {
     client: &'c Client,
@@ -47,17 +53,22 @@ impl Client {
     }
 
     /// Returns once the far side has dialled.
-    pub async fn tunnel(&self, token: &str, place: &HostPort) -> Result<Socket, String> {
+    pub async fn tunnel(&self, token: &Token, place: &HostPort) -> Result<Socket, String> {
         let place = place.to_string();
         let request = Request::builder().method(Method::CONNECT).uri(&place).header(header::HOST, &place);
-        let request = request.header(header::PROXY_AUTHORIZATION, format!("Bearer {token}")).body(Default::default());
+        let request =
+            request.header(header::PROXY_AUTHORIZATION, format!("Bearer {}", token.text)).body(Default::default());
         let request = request.map_err(|_| "the token has a character that no token has")?;
         let socket = self.open().await?;
         let opened = async {
             let response = fetch::send(socket, request).await.map_err(|cause| self.at_fault(&cause))?;
             let status = response.status();
             if !status.is_success() {
-                return Err(self.refused(status, &fetch::read(response).await.unwrap_or_default()));
+                let refusal = self.refused(status, &fetch::read(response).await.unwrap_or_default());
+                return Err(match status {
+                    StatusCode::PROXY_AUTHENTICATION_REQUIRED => format!("{refusal} (it came from {})", token.source),
+                    _ => refusal,
+                });
             }
             hyper::upgrade::on(response).await.map_err(|error| self.at_fault(&with_causes(&error)))
         };

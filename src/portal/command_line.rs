@@ -1,13 +1,13 @@
 //! The portal's side of `proxy-sidecar login`: a browser that has a session lends it to the command line.
 //!
 //! The command waits on a port of the user's own host (RFC 8252). It is sent a code that works once, and only with
-//! the verifier that the command has kept. So a link that someone else has made gets them nothing.
+//! the verifier that the command has kept. Someone else could make such a link too, so the user is asked first.
 
 use std::num::NonZeroU16;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{HeaderMap, Response, StatusCode};
+use http::{HeaderMap, Method, Response, StatusCode};
 use serde::{Deserialize, Serialize};
 
 use super::denial::Denial;
@@ -52,6 +52,10 @@ pub fn lend(visit: &Visit, session: &Session) -> Result<Response<Bytes>, Denial>
     let (Some(port), Some(challenge)) = (port, challenge) else {
         return Err(Denial::malformed("the link is not whole; copy all that `proxy-sidecar login` has printed"));
     };
+    // Every current browser sends this header. A client without it is a script, which no page can send here.
+    if visit.request.method == Method::GET && visit.request.headers.contains_key("sec-fetch-site") {
+        return Ok(page::offer_to_lend(&session.user));
+    }
     let code = Code {
         session: session.number,
         number: lock(&visit.shared.sessions).hand_off(session.number),

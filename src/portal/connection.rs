@@ -79,7 +79,7 @@ async fn turn_away(mut socket: TcpStream) -> io::Result<()> {
 }
 
 impl Connection {
-    /// A stranger's connection takes no request after the deadline, and is cut a little later.
+    /// A stranger's connection is told to go at the deadline, and is cut a little later.
     async fn outstays_its_welcome(&self, deadline: Instant) {
         sleep_until(deadline).await;
         if !self.peer.is_known() {

@@ -47,7 +47,11 @@ pub fn remove_from_request(headers: &mut HeaderMap) {
 }
 
 pub fn remove_from_response(headers: &mut HeaderMap) {
-    let sets_ours = |line: &HeaderValue| is_ours(line.as_bytes().trim_ascii());
+    // A cookie with no name is sent back as its value alone.
+    let sets_ours = |line: &HeaderValue| {
+        let pair = line.as_bytes().trim_ascii();
+        is_ours(pair.strip_prefix(b"=").unwrap_or(pair).trim_ascii())
+    };
     if !headers.get_all(header::SET_COOKIE).iter().any(sets_ours) {
         return;
     }

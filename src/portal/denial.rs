@@ -53,11 +53,12 @@ impl Denial {
         Self { is_failed_try: true, ..Self::new(status, reason) }
     }
 
+    /// Unless it has a place already.
     pub fn starting_over_at(self, url: String) -> Self {
-        Self { start_over: Some(url), ..self }
+        Self { start_over: self.start_over.or(Some(url)), ..self }
     }
 
-    /// Past the limit, an address's refusals are only counted, and a failed try also costs it the connection.
+    /// Past the limit, an address's refusals are only counted, and a failed try also costs it an HTTP/1 connection.
     pub fn answer(mut self, visit: &Visit) -> Response<Reply> {
         let is_stranger = visit.user.as_ref().is_none_or(|user| !visit.settings.config.roles.know(user));
         let is_flooding = is_stranger && visit.shared.is_flooding(visit.peer.ip(), self.is_failed_try);
@@ -66,7 +67,8 @@ impl Denial {
             let reason = format!("{reason}, and this address has failed {MOST_REFUSALS} times within {seconds} s");
             self.refusal = Refusal::with_status(StatusCode::TOO_MANY_REQUESTS, FailureKind::AclDenied.because(reason));
         }
-        if visit.request.method == Method::CONNECT && self.refusal.status() == StatusCode::UNAUTHORIZED {
+        let is_for_proxy = visit.request.method == Method::CONNECT || visit.is_sent_to_a_proxy();
+        if is_for_proxy && self.refusal.status() == StatusCode::UNAUTHORIZED {
             self.refusal = Refusal::with_status(StatusCode::PROXY_AUTHENTICATION_REQUIRED, self.refusal.failure);
         }
         self.report(visit, is_flooding);
@@ -129,5 +131,7 @@ pub fn render(visit: &Visit, refusal: &Refusal, start_over: Option<&str>) -> Res
         response.headers_mut().insert(header::CONTENT_TYPE, page::HTML);
     }
     page::guard(response.headers_mut());
+    // Its URL may hold a code that is still good, and its link may lead where a stranger has chosen.
+    response.headers_mut().insert(header::REFERRER_POLICY, HeaderValue::from_static("no-referrer"));
     response
 }

@@ -7,6 +7,7 @@ use http::{Method, Response, StatusCode};
 use super::denial::Denial;
 use super::visit::{Peer, Visit};
 use super::{command_line, home, login, page, proof, proxy, upgrades};
+use crate::config::Portal;
 use crate::failure::FailureKind;
 use crate::outbound::{Client, Refusal, Reply, RequestBody, grpc, head};
 use crate::policy::Origin;
@@ -43,7 +44,7 @@ async fn serve(visit: &mut Visit<'_>, body: RequestBody) -> Result<Response<Repl
 async fn serve_ourselves(visit: &mut Visit<'_>, origin: &Origin, body: RequestBody) -> Result<Response<Bytes>, Denial> {
     let (method, uri) = (visit.request.method.clone(), visit.request.uri.clone());
     match (method, uri.path()) {
-        (Method::GET, upgrades::LINK) => upgrades::link(visit),
+        (Method::GET, Portal::LINK) => upgrades::link(visit),
         (Method::GET, page::STYLE) => Ok(page::style(&visit.request.headers)),
         (Method::GET, login::HAND_OFF) => login::take_hand_off(visit, origin),
         (Method::GET, login::LOGOUT) => Ok(page::offer_logout()),

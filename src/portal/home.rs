@@ -14,7 +14,7 @@ use super::terminal::{self, Terminal, Wish};
 use super::visit::Visit;
 use super::{command_line, proxy, upgrades};
 use crate::config::{Destination, Executor};
-use crate::fleet::{NodeState, NodeStatus};
+use crate::fleet::NodeState;
 use crate::outbound::Course;
 use crate::policy::{Selection, TopicRules, User, Verb, canonical_topic, is_identity};
 
@@ -26,7 +26,7 @@ pub async fn serve(visit: &mut Visit<'_>, session: Session) -> Result<Response<B
     let of_terminal = uri.path().strip_prefix(TERMINALS).and_then(|rest| rest.strip_prefix('/'));
     match (method, uri.path(), of_terminal) {
         (Method::GET | Method::HEAD, "/", _) => Ok(first_page(visit, &session).await),
-        (Method::GET, command_line::LEND, _) => command_line::lend(visit, &session),
+        (Method::GET | Method::POST, command_line::LEND, _) => command_line::lend(visit, &session),
         (Method::POST, TERMINALS, _) => open_terminal(visit, session),
         (Method::GET, _, Some(rest)) => match rest.strip_suffix("/socket") {
             Some(id) => view_terminal(visit, find_terminal(visit, &session, id)?),
@@ -84,15 +84,17 @@ async fn nodes(visit: &Visit<'_>, user: &User, selector: &str) -> Nodes {
     let is_allowed = |identity: &str| allowed.iter().any(|topics| topics.matches(identity));
     let mut unlisted = named_nodes(&allowed, &selection);
     unlisted.retain(|identity| is_allowed(identity));
-    let (mut rows, mut left_out, mut advice) = (Vec::new(), 0, None);
+    let (mut rows, mut left_out, mut without_executor, mut advice) = (Vec::new(), 0, 0, None);
     let outline = if selection.asks_for_a_tag() { String::new() } else { selection.outline() };
     let listed = visit.shared.outbound.context.directory.visit(outline, |node| {
         unlisted.remove(&node.identity);
-        if !is_allowed(&node.identity) || !has_executor(&node) {
+        if !is_allowed(&node.identity) || node.state == NodeState::Revoked {
             return;
         }
         if !selection.matches(&node) {
             advice = advice.take().or_else(|| selection.advice_on_labels(&node));
+        } else if node.report.free_slots.is_none() {
+            without_executor += 1;
         } else if rows.len() < MOST_SHOWN {
             rows.push(Row { identity: node.identity.clone(), status: Some(node) });
         } else {
@@ -102,6 +104,9 @@ async fn nodes(visit: &Visit<'_>, user: &User, selector: &str) -> Nodes {
     let listed = listed.await;
     rows.extend(unlisted.into_iter().take(MOST_SHOWN).map(|identity| Row { identity, status: None }));
     let remark = match listed {
+        Ok(true) if without_executor > 0 => {
+            Some(format!("A shell needs an executor. Nodes that match and have not reported one: {without_executor}."))
+        }
         Ok(true) => advice.filter(|_| rows.is_empty()),
         Ok(false) => Some("The gateway enrolls no nodes, and so lists none. Write a node's whole identity.".into()),
         Err(reason) => Some(format!("The nodes cannot be listed, so write a node's whole identity: {reason}")),
@@ -119,10 +124,6 @@ fn named_nodes(allowed: &[&TopicRules], selection: &Selection) -> BTreeSet<Strin
         .filter(|pattern| is_identity(pattern) && !pattern.contains(['?', '[', '\\']))
         .map(Cow::into_owned)
         .collect()
-}
-
-fn has_executor(node: &NodeStatus) -> bool {
-    node.state != NodeState::Revoked && node.report.free_slots.is_some()
 }
 
 fn open_terminal(visit: &mut Visit, session: Session) -> Result<Response<Bytes>, Denial> {

@@ -15,25 +15,30 @@ use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
 
 use super::denial::Denial;
-use super::oidc::Attempt;
+use super::oidc::{Attempt, Rejection};
 use super::seal::{Purpose, secret};
 use super::sessions::Session;
 use super::shared::LOGIN_TIME;
+use super::trades::MOST_OF_A_LOGIN;
 use super::visit::Visit;
 use super::{cookies, page, proof};
 use crate::limits::lock;
 use crate::observe::SessionStage;
-use crate::policy::{CleanPath, Origin};
+use crate::policy::{CleanPath, Origin, User};
 
 pub const LOGIN: &str = "/.portal/login";
 pub const CALLBACK: &str = "/.portal/callback";
 pub const HAND_OFF: &str = "/.portal/hand-off";
 pub const LOGOUT: &str = "/.portal/logout";
+/// In the query of a login, it has the provider ask who it is.
+const ANEW: &str = "anew";
 
 /// A browser follows at once. One that is refused shows the URL, which must be stale before anyone can be asked for it.
 const HAND_OFF_TIME: Duration = Duration::from_secs(15);
 /// The way back travels in the provider's URL. From a longer target, a login leads to the host's first page.
 const MAX_TARGET: usize = 2 << 10;
+/// How long each trade waits for an address that has failed too often.
+const TRADE_PAUSE: Duration = Duration::from_millis(250);
 const MARK_BYTES: usize = 18;
 const MARK_LENGTH: usize = MARK_BYTES / 3 * 4;
 
@@ -94,7 +99,11 @@ fn check_is_ours(visit: &Visit, name: &str) -> Result<(), Denial> {
     if visit.settings.vouches_for(&visit.settings.config.origin.beside(name)) {
         return Ok(());
     }
-    Err(Denial::forbidden(format_args!("no entry of portal.routes names the host {name:?}, so no login leads there")))
+    let reason = format_args!(
+        "no login leads to the host {name:?}: it is not that of portal.public_url, and neither an entry of \
+         portal.routes nor the certificate says that it is ours"
+    );
+    Err(Denial::forbidden(reason))
 }
 
 /// Step 2.
@@ -111,8 +120,8 @@ pub async fn begin(visit: &mut Visit<'_>) -> Result<Response<Bytes>, Denial> {
     let expires = visit.shared.uptime() + LOGIN_TIME;
     let state =
         State { attempt: Attempt::new(format!("{portal}{CALLBACK}")), mark: mark(visit, &mut cookies), expires, back };
-    let url =
-        visit.settings.provider.login_url(&state.attempt, &visit.shared.seal.close(Purpose::State, &state)).await?;
+    let sealed = visit.shared.seal.close(Purpose::State, &state);
+    let url = visit.settings.provider.login_url(&state.attempt, &sealed, visit.query(ANEW).is_some()).await?;
     Ok(page::redirect(&url, cookies))
 }
 
@@ -136,22 +145,39 @@ async fn start_session(visit: &mut Visit<'_>, state: &State) -> Result<Session, 
     };
     check_step(visit, &state.mark, state.expires)?;
     check_is_unused()?;
-    let query = visit.request.uri.query().unwrap_or_default();
-    let user = settings.provider.redeem(&state.attempt, query).await?;
+    let user = redeem(visit, &state.attempt).await?;
     check_is_unused()?;
     // At a public provider anybody can log in, and must not take the place of those who have a role.
     if !settings.config.roles.know(&user) {
         let reason = format!("no role is for {} or for a group of theirs (portal.roles)", user.name);
         visit.user = Some(user.into());
-        return Err(Denial::forbidden(reason));
+        let back = shared.seal.close(Purpose::WayBack, &state.back);
+        return Err(Denial::forbidden(reason).starting_over_at(format!("{LOGIN}?{ANEW}&back={back}")));
     }
     lock(&shared.finished_logins).record(&state.attempt.nonce);
     let context = &shared.outbound.context;
-    let session = lock(&shared.sessions).start(user, context.link.budget.total() / 8);
+    let mut sessions = lock(&shared.sessions);
+    visit.check_provider_stands()?;
+    // Tabs that log in at once share one session, so that one logout ends it for all.
+    let begun = sessions.of_browser(&user, |mark| shows_mark(visit, mark), settings.config.session_ttl);
+    let session = begun.unwrap_or_else(|| sessions.start(user, &state.mark, context.link.budget.total() / 8));
+    drop(sessions);
     visit.user = Some(session.user.clone());
     visit.welcome();
     context.observer.session(SessionStage::LoggedIn, visit.person());
     Ok(session)
+}
+
+async fn redeem(visit: &Visit<'_>, attempt: &Attempt) -> Result<User, Denial> {
+    let (provider, address) = (&visit.settings.provider, visit.peer.ip());
+    let code = provider.code_in(visit.request.uri.query().unwrap_or_default()).map_err(Rejection::Flawed)?;
+    let spent = || format!("this login has been tried {MOST_OF_A_LOGIN} times");
+    let turn = visit.shared.trades.enter(&attempt.nonce, address).await;
+    let _turn = turn.ok_or_else(|| Denial::failed_try(StatusCode::FORBIDDEN, spent()))?;
+    if visit.shared.has_failed_too_often(address) {
+        tokio::time::sleep(TRADE_PAUSE).await;
+    }
+    Ok(provider.redeem(attempt, &code).await?)
 }
 
 fn lead_back(visit: &Visit, session: &Session, back: WayBack, cookies: HeaderMap) -> Result<Response<Bytes>, Denial> {
@@ -192,8 +218,16 @@ pub async fn log_out(visit: &mut Visit<'_>, origin: &Origin) -> Result<Response<
     if visit.request.headers.contains_key(header::ORIGIN) && !proof::comes_from(&visit.request.headers, origin) {
         return Err(Denial::forbidden(format_args!("a logout from a page must have the Origin {origin}")));
     }
-    let mut response = page::logged_out();
-    let Some(proven) = proof::of_request(visit, origin).await? else { return Ok(response) };
+    let mut response = page::logged_out(&format!("{}{LOGIN}?{ANEW}", visit.settings.config.origin));
+    let Some(proven) = proof::of_request(visit, origin).await? else {
+        // The browser may have a session all the same, which it has not yet brought to this host.
+        let config = &visit.settings.config;
+        return Ok(if config.is_own(origin) {
+            response
+        } else {
+            page::log_out_at(&format!("{}{LOGOUT}", config.origin))
+        });
+    };
     let session = proven.session.ok_or_else(|| Denial::malformed("a provider's token has no session here to end"))?;
     lock(&visit.shared.sessions).end(session);
     visit.shared.review();
@@ -224,10 +258,14 @@ fn marks<'v>(visit: &'v Visit) -> impl Iterator<Item = &'v str> {
     cookies::named(&visit.request.headers, cookies::LOGIN).map(|(_, value)| value)
 }
 
+fn shows_mark(visit: &Visit, mark: &str) -> bool {
+    marks(visit).any(|shown| shown.as_bytes().ct_eq(mark.as_bytes()).into())
+}
+
 fn check_step(visit: &Visit, mark: &str, expires: Duration) -> Result<(), Denial> {
     let reason = if visit.shared.uptime() >= expires {
         "the login has taken too long"
-    } else if !marks(visit).any(|shown| shown.as_bytes().ct_eq(mark.as_bytes()).into()) {
+    } else if !shows_mark(visit, mark) {
         "this login was begun in another browser, or this one keeps no cookies"
     } else {
         return Ok(());

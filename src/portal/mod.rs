@@ -25,6 +25,7 @@ mod settings;
 mod shared;
 mod surface;
 mod terminal;
+mod trades;
 mod upgrades;
 mod visit;
 #[cfg(any(fuzzing, test))]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, Method, StatusCode, Version, header};
+use http::{HeaderMap, HeaderName, Method, StatusCode, header};
 
 use super::cookies;
 use super::denial::Denial;
@@ -14,6 +14,7 @@ use super::seal::Purpose;
 use super::sessions::Session;
 use super::visit::Visit;
 use crate::limits::lock;
+use crate::outbound::head;
 use crate::policy::{Origin, User};
 
 /// It starts the tokens that the portal itself gives out.
@@ -46,26 +47,22 @@ pub async fn of_proxy_client(visit: &mut Visit<'_>) -> Result<Proven, Denial> {
 pub async fn of_request(visit: &mut Visit<'_>, origin: &Origin) -> Result<Option<Proven>, Denial> {
     let bearer = credentials(&visit.request.headers, &header::AUTHORIZATION, "bearer")?;
     let is_ours = |token: &str| token.starts_with(OWN_TOKEN) || visit.settings.provider.is_meant_for_us(token);
-    let is_for_proxy = is_sent_to_a_proxy(&visit.request);
     let session = session(visit, origin);
-    let is_bearer_ours = bearer.is_some_and(|token| (session.is_none() && !is_for_proxy) || is_ours(token));
-    let proven = match (bearer, session) {
-        _ if is_for_proxy => of_proxy_client(visit).await?,
-        (Some(token), _) if is_bearer_ours => by_token(visit, token).await?,
-        (_, Some(session)) => by_cookie(visit, origin, session)?.into(),
-        _ => return Ok(None),
+    let (proven, is_bearer_ours) = if visit.is_sent_to_a_proxy() {
+        let is_bearer_ours = bearer.is_some_and(is_ours);
+        (of_proxy_client(visit).await?, is_bearer_ours)
+    } else if let Some(token) = bearer.filter(|token| session.is_none() || is_ours(token)) {
+        (by_token(visit, token).await?, true)
+    } else if let Some(session) = session {
+        (by_cookie(visit, origin, session)?.into(), false)
+    } else {
+        return Ok(None);
     };
     if is_bearer_ours {
         visit.request.headers.remove(header::AUTHORIZATION);
     }
     visit.user = Some(proven.user.clone());
     Ok(Some(proven))
-}
-
-/// As `curl --proxy` sends a request for an `http://` URL.
-fn is_sent_to_a_proxy(request: &Parts) -> bool {
-    let has_whole_url = request.version < Version::HTTP_2 && request.uri.authority().is_some();
-    has_whole_url && request.headers.contains_key(header::PROXY_AUTHORIZATION)
 }
 
 /// The session of the browser's cookie for this host, if that has not ended.
@@ -118,7 +115,11 @@ async fn by_token(visit: &Visit<'_>, token: &str) -> Result<Proven, Denial> {
         let session = open_session(visit, Purpose::Token, sealed);
         return session.map(Proven::from).ok_or_else(|| Denial::failed_try(StatusCode::UNAUTHORIZED, ended));
     }
-    Ok(Proven { user: visit.settings.provider.bearer(token).await?, session: None })
+    // The request may have to wait for keys.
+    let _head = visit.client.account.hold(head::weight(&visit.request) + token.len());
+    let user = visit.settings.provider.bearer(token).await?;
+    visit.check_provider_stands()?;
+    Ok(Proven { user, session: None })
 }
 
 impl From<Rejection> for Denial {

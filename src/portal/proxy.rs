@@ -27,7 +27,7 @@ pub async fn request(visit: &mut Visit<'_>, origin: &Origin, mut body: RequestBo
 
     let host = HeaderValue::from_str(head::host(&visit.request)).map_err(Denial::malformed)?;
     forwarded::write(&mut visit.request.headers, &grounds.user, visit.peer.ip(), host);
-    body.drop_trailers(forwarded::is_a_proxys_word);
+    body.drop_trailers(|name| name == "cookie" || forwarded::is_a_proxys_word(name));
     let Visit { shared, client, request, .. } = &*visit;
     let mut record = Record::begin(shared.outbound.clone(), request, &client.account);
     record.visitor = Some(Box::new(shared.passes.issue(grounds, visit.peer.ip(), client.account.clone())));

@@ -35,6 +35,8 @@ impl Session {
 
 struct Entry {
     session: Session,
+    /// Of the browser that logged in.
+    mark: String,
     /// Those that have been given out and not used.
     hand_offs: VecDeque<u64>,
 }
@@ -50,7 +52,7 @@ pub struct Sessions {
 
 impl Sessions {
     /// The oldest make way, if all together would take more than `most_bytes`.
-    pub fn start(&mut self, user: User, most_bytes: usize) -> Session {
+    pub fn start(&mut self, user: User, mark: &str, most_bytes: usize) -> Session {
         let own = self.open.values().map(|entry| &entry.session).filter(|session| session.user.name == user.name);
         if let Some(surplus) = own.rev().nth(MOST_OF_A_USER - 1) {
             self.end(surplus.number);
@@ -59,8 +61,15 @@ impl Sessions {
         let session = Session { number: self.last_number, user: Arc::new(user), started: Instant::now() };
         self.bytes += session.weight();
         self.end_oldest_while(|sessions, _| sessions.bytes > most_bytes);
-        self.open.insert(session.number, Entry { session: session.clone(), hand_offs: VecDeque::new() });
+        let entry = Entry { session: session.clone(), mark: mark.to_owned(), hand_offs: VecDeque::new() };
+        self.open.insert(session.number, entry);
         session
+    }
+
+    /// The one that this user has started already, in a browser whose mark `is_shown`.
+    pub fn of_browser(&self, user: &User, is_shown: impl Fn(&str) -> bool, ttl: Duration) -> Option<Session> {
+        let newest = self.open.values().rev().find(|entry| *entry.session.user == *user && is_shown(&entry.mark))?;
+        self.get(newest.session.number, ttl).cloned()
     }
 
     pub fn get(&self, number: u64, ttl: Duration) -> Option<&Session> {
@@ -116,8 +125,8 @@ mod tests {
     #[test]
     fn one_who_logs_in_again_and_again_loses_only_their_own_oldest() {
         let mut sessions = Sessions::default();
-        let other = sessions.start(user("ann"), usize::MAX);
-        let own: Vec<_> = (0..100).map(|_| sessions.start(user("bob"), usize::MAX).number).collect();
+        let other = sessions.start(user("ann"), "", usize::MAX);
+        let own: Vec<_> = (0..100).map(|_| sessions.start(user("bob"), "", usize::MAX).number).collect();
         let kept: Vec<_> = own.iter().copied().filter(|&number| sessions.get(number, HOUR).is_some()).collect();
         assert_eq!(kept, own[100 - MOST_OF_A_USER..]);
         assert!(sessions.get(other.number, HOUR).is_some());
@@ -126,7 +135,7 @@ mod tests {
     #[test]
     fn all_together_stay_within_their_memory() {
         let mut sessions = Sessions::default();
-        let last = (0..1000).map(|number| sessions.start(user(&number.to_string()), 10 * SESSION_BYTES)).last();
+        let last = (0..1000).map(|number| sessions.start(user(&number.to_string()), "", 10 * SESSION_BYTES)).last();
         assert_eq!(sessions.open.len(), 9);
         assert!(sessions.get(last.unwrap().number, HOUR).is_some());
         sessions.end_older_than(Duration::ZERO);

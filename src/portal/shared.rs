@@ -12,6 +12,7 @@ use super::seal::Seal;
 use super::sessions::Sessions;
 use super::settings::Settings;
 use super::terminal::Terminals;
+use super::trades::Trades;
 use crate::context::Context;
 use crate::failure::FailureKind;
 use crate::gateway::Gateway;
@@ -35,6 +36,7 @@ pub struct Shared {
     pub sessions: Mutex<Sessions>,
     pub passes: Passes,
     pub terminals: Terminals,
+    pub trades: Trades,
     /// The logins whose callback has been used.
     pub finished_logins: Mutex<Tally>,
     refused_strangers: Mutex<Tally>,
@@ -52,6 +54,7 @@ impl Shared {
             sessions: Mutex::default(),
             passes: Passes::default(),
             terminals: Terminals::default(),
+            trades: Trades::new(LOGIN_TIME),
             finished_logins: Mutex::new(Tally::new(1, LOGIN_TIME)),
             refused_strangers: Mutex::new(Tally::new(MOST_REFUSALS, REFUSAL_WINDOW)),
             started: Instant::now(),
@@ -74,6 +77,10 @@ impl Shared {
             refused.record(key);
         }
         is_full
+    }
+
+    pub fn has_failed_too_often(&self, address: IpAddr) -> bool {
+        lock(&self.refused_strangers).is_full((source(address), true))
     }
 
     /// Ends the sessions that are too old, and the work whose session, time or role is gone.

@@ -8,6 +8,7 @@ use tokio::net::TcpStream;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::connection;
+use super::login::CALLBACK;
 use super::settings::Settings;
 use super::shared::Shared;
 use crate::config;
@@ -47,6 +48,15 @@ impl Portal {
             && !old.config.oidc.names_people_as(&new.config.oidc)
         {
             self.shared.end_all("the portal's provider has changed (portal.oidc)");
+        }
+        if let Some(new) = &settings {
+            if old.is_none_or(|old| old.config.origin != new.config.origin) {
+                let redirect_uri = format!("{}{CALLBACK}", new.config.origin);
+                tracing::info!(redirect_uri, "the portal takes logins");
+            }
+            for reason in &new.doubts {
+                tracing::warn!(reason, "the portal may not work");
+            }
         }
         self.shared.review();
         let upkeep = settings.map(|settings| tokio::spawn(keep_up(self.shared.clone(), settings)));

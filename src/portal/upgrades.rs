@@ -10,8 +10,6 @@ use super::denial::Denial;
 use super::visit::Visit;
 use crate::net::Socket;
 
-pub const LINK: &str = "/.portal/link";
-
 /// Returns the answer that switches protocols. `serve` gets the connection once that has been sent.
 pub fn accept<F>(visit: &Visit, serve: impl FnOnce(Socket) -> F + Send + 'static) -> Result<Response<Bytes>, Denial>
 where

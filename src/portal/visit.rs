@@ -6,12 +6,14 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 use http::request::Parts;
-use http::{Method, Response, header};
+use http::{Method, Response, Version, header};
 
+use super::cookies;
 use super::fetch::field;
 use super::settings::Settings;
 use super::shared::Shared;
 use crate::config::Destination;
+use crate::failure::{Failure, FailureKind};
 use crate::observe::Person;
 use crate::outbound::{Client, Reply};
 use crate::policy::User;
@@ -62,8 +64,25 @@ impl Visit<'_> {
         self.client.account.recognise();
     }
 
+    /// A reload ends all that rests on another provider, but cannot see a proof that is still being judged.
+    pub fn check_provider_stands(&self) -> Result<(), Failure> {
+        match &*self.shared.settings.load() {
+            Some(now) if now.config.oidc.names_people_as(&self.settings.config.oidc) => Ok(()),
+            _ => Err(FailureKind::Unavailable.because("the portal's provider has just changed; try again")),
+        }
+    }
+
     pub fn query(&self, name: &str) -> Option<String> {
         field(self.request.uri.query()?.as_bytes(), name)
+    }
+
+    /// As `curl --proxy` asks for an `http://` URL, with a token for the proxy or with no proof at all.
+    pub fn is_sent_to_a_proxy(&self) -> bool {
+        let Parts { version, uri, headers, .. } = &self.request;
+        let has = |name: &str| headers.contains_key(name);
+        let has_other_proof = || has("authorization") || cookies::named(headers, cookies::SESSION).next().is_some();
+        let has_whole_url = *version < Version::HTTP_2 && uri.authority().is_some();
+        has_whole_url && (has("proxy-authorization") || (has("proxy-connection") && !has_other_proof()))
     }
 
     pub fn takes_html(&self) -> bool {

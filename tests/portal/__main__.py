@@ -68,6 +68,8 @@ class Person:
             assert login.stderr
             with self.browser.new_page() as page:
                 page.goto(next(line for line in login.stderr if line.startswith("https://")).strip())
+                self.look(page, "command line")
+                page.get_by_role("button", name="Log it in").click()
                 expect(page.get_by_text("You can close this page")).to_be_visible()
             printed, _ = login.communicate(timeout=30)
         assert login.returncode == 0

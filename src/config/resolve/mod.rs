@@ -75,6 +75,7 @@ pub fn config(file: &raw::File, purpose: Purpose, env: Env, root: &At) -> Config
     };
     config.local_names =
         Arc::new(local_names::resolve(&initiator.allow_hosts, &config, &root.key("initiator.allow_hosts")));
+    portal::warn_of_advertised(&config, &root.key("embedded_gateway.enrollment.advertise"));
     config
 }
 

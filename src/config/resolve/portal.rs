@@ -8,10 +8,10 @@ use super::routes::{self, Defaults, Subject};
 use super::values::{address, choice, each, given, key_pair, name_patterns, required, secret, topic_rules};
 use super::ways::proxy_choice;
 use crate::config::environment::Env;
-use crate::config::model::{Oidc, Portal, UNLIMITED_TIME};
+use crate::config::model::{Config, Oidc, Portal, UNLIMITED_TIME};
 use crate::config::problem::At;
 use crate::config::raw;
-use crate::policy::{HttpUrl, Origin, Role, Roles, Route, Verb};
+use crate::policy::{GatewayAddress, HttpUrl, Origin, Role, Roles, Route, Verb};
 
 const SESSION_TTL: Duration = Duration::from_secs(12 * 3600);
 
@@ -51,6 +51,22 @@ pub fn resolve(raw: &raw::Portal, env: Env, at: &At, listeners: &mut Listeners) 
         stream_idle_timeout: idle_timeout.unwrap_or(routes::IDLE_TIMEOUT),
         grpc_idle_timeout: idle_timeout.unwrap_or(UNLIMITED_TIME),
     })
+}
+
+/// The portal's port leads to the gateway by one path only.
+pub fn warn_of_advertised(config: &Config, at: &At) {
+    let (Some(portal), Some(gateway)) = (&config.portal, &config.embedded_gateway) else { return };
+    let place = &portal.origin.0;
+    let misses = |address: &GatewayAddress| match address {
+        _ if address.host_port() != Some(place) => false,
+        GatewayAddress::Grpc(_) => true,
+        GatewayAddress::WebSocket { url, .. } => url.path.split('?').next() != Some(Portal::LINK),
+        GatewayAddress::Quic(_) => false,
+    };
+    if gateway.enrollment.iter().flat_map(|enrollment| &enrollment.advertise).any(misses) {
+        let link = format!("{}{}", portal.origin, Portal::LINK).replacen("https", "wss", 1);
+        at.warn(format!("this is the portal's port, where nodes come in only at {link}"));
+    }
 }
 
 fn oidc(raw: &raw::Oidc, env: Env, at: &At) -> Option<Oidc> {

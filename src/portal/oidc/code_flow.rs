@@ -45,7 +45,8 @@ impl Provider {
         self.known().await?.endpoints.login.clone().ok_or_else(lacking)
     }
 
-    pub async fn login_url(&self, attempt: &Attempt, state: &str) -> Result<String, Rejection> {
+    /// `is_anew` has the provider ask again who it is, so that another account can be used.
+    pub async fn login_url(&self, attempt: &Attempt, state: &str, is_anew: bool) -> Result<String, Rejection> {
         let LoginEndpoints { authorization, scope, .. } = self.login_endpoints().await?;
         let query = encode(&[
             ("response_type", "code"),
@@ -57,15 +58,15 @@ impl Provider {
             ("code_challenge", &challenge(&attempt.verifier)),
             ("code_challenge_method", "S256"),
         ]);
-        Ok(format!("{authorization}{}{query}", if authorization.contains('?') { '&' } else { '?' }))
+        let prompt = if is_anew { "&prompt=login" } else { "" };
+        Ok(format!("{authorization}{}{query}{prompt}", if authorization.contains('?') { '&' } else { '?' }))
     }
 
-    /// Finds out who has logged in. `query` is that of the callback.
-    pub async fn redeem(&self, attempt: &Attempt, query: &str) -> Result<User, Rejection> {
-        let code = self.code_in(query.as_bytes()).map_err(Rejection::Flawed)?;
+    /// Finds out who has logged in.
+    pub async fn redeem(&self, attempt: &Attempt, code: &str) -> Result<User, Rejection> {
         let endpoints = self.login_endpoints().await?;
         let _turn = self.trades.acquire().await;
-        let tokens = self.trade(&endpoints, attempt, &code).await?;
+        let tokens = self.trade(&endpoints, attempt, code).await?;
         let (mut claims, _) = self.verify(&tokens.id_token, &self.config.client_id).await?;
         self.check_is_answer(&claims, attempt).map_err(|reason| Rejection::Flawed(reason.into()))?;
         let is_complete =
@@ -79,7 +80,9 @@ impl Provider {
         user_in(&claims, &self.config).map_err(Rejection::Flawed)
     }
 
-    fn code_in(&self, query: &[u8]) -> Result<String, String> {
+    /// `query` is that of the callback.
+    pub fn code_in(&self, query: &str) -> Result<String, String> {
+        let query = query.as_bytes();
         if let Some(error) = field(query, "error") {
             let description = field(query, "error_description").unwrap_or_default();
             return Err(format!("the provider has refused the login: {error:.64} {description:.256}"));

@@ -6,6 +6,7 @@ use jsonwebtoken::errors::ErrorKind;
 use jsonwebtoken::jwk::{AlgorithmParameters, EllipticCurve, Jwk, KeyAlgorithm, KeyOperations, PublicKeyUse};
 use jsonwebtoken::{Algorithm, DecodingKey, Header, Validation};
 use serde::Deserialize;
+use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::claims::Claims;
@@ -16,6 +17,8 @@ pub const ALLOWANCE: u64 = 60;
 const ALGORITHMS: [Algorithm; 4] = [Algorithm::RS256, Algorithm::PS256, Algorithm::ES256, Algorithm::EdDSA];
 /// A token that names no key is tried with so many at most.
 const MOST_TRIED: usize = 8;
+/// It marks a logout token, whatever its `typ` (OpenID Connect Back-Channel Logout, section 2.4).
+const LOGOUT_EVENT: &str = "http://schemas.openid.net/event/backchannel-logout";
 
 pub struct Keys(Vec<Key>);
 
@@ -78,11 +81,14 @@ impl Keys {
         validation.set_audience(&[audience]);
         for key in self.0.iter().filter(may_be_meant).filter(|key| key.algorithm == header.alg).take(MOST_TRIED) {
             match jsonwebtoken::decode::<Claims>(token, &key.material, &validation) {
+                Ok(data) if data.claims.get("events").is_some_and(|events| events.get(LOGOUT_EVENT).is_some()) => {
+                    return Err("the token is the notice of a logout".into());
+                }
                 // The crate would take a list of issuers.
                 Ok(data) if data.claims["iss"].is_string() => return Ok(data.claims),
                 Ok(_) => return Err("the token's iss is not text".into()),
                 Err(error) if *error.kind() == ErrorKind::InvalidSignature => {}
-                Err(error) => return Err(Flaw::Other(describe(error.kind(), issuer, audience))),
+                Err(error) => return Err(Flaw::Other(describe(error.kind(), token, issuer, audience))),
             }
         }
         match self.0.iter().find(is_named) {
@@ -129,13 +135,20 @@ fn read_header(token: &str) -> Result<Header, Flaw> {
     Ok(header)
 }
 
-/// It quotes nothing of the token.
-fn describe(error: &ErrorKind, issuer: &str, audience: &str) -> String {
+/// It quotes only an issuer or an audience, which are judged after the signature has held.
+fn describe(error: &ErrorKind, token: &str, issuer: &str, audience: &str) -> String {
+    let claim = |name: &str| {
+        let claims = jsonwebtoken::dangerous::insecure_decode_claims::<Value>(token).unwrap_or_default();
+        format!("{:.200}", claims[name].to_string())
+    };
     match error {
         ErrorKind::ExpiredSignature => "the token has expired".into(),
         ErrorKind::ImmatureSignature => "the token is not valid yet (nbf)".into(),
-        ErrorKind::InvalidIssuer => format!("the token's issuer is not {issuer}"),
-        ErrorKind::InvalidAudience => format!("the token's audience is not {audience}"),
+        ErrorKind::InvalidIssuer => format!("the token is from {}, not {issuer:?} (portal.oidc.issuer)", claim("iss")),
+        ErrorKind::InvalidAudience => format!(
+            "the token is for {}, not {audience:?} (portal.oidc.audience, or client_id for a login)",
+            claim("aud")
+        ),
         ErrorKind::MissingRequiredClaim(name) | ErrorKind::InvalidClaimFormat(name) => {
             format!("the token has no valid claim {name}")
         }

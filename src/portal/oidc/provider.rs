@@ -81,6 +81,12 @@ impl Provider {
         }
     }
 
+    /// For a changed configuration. If that judges tokens as before, the keys serve on, also in an outage.
+    pub fn successor(&self, config: Oidc) -> Self {
+        let known = self.known.load_full().filter(|_| self.config.names_people_as(&config));
+        Self { known: known.into(), ..Self::new(config) }
+    }
+
     /// Runs the refreshes, and never returns.
     pub async fn maintain(&self) {
         let mut refreshes = self.refreshes.subscribe();

@@ -18,6 +18,9 @@ use crate::policy::User;
 const TERMINAL_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; \
                                connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
 
+/// A browser holds a form's redirect to `form-action` too.
+const LENDING_POLICY: &str = "default-src 'none'; style-src 'self'; form-action 'self' http://127.0.0.1:*; base-uri 'none'; frame-ancestors 'none'";
+
 pub fn refusal(refusal: &Refusal, user: Option<&User>, start_over: Option<&str>) -> String {
     let status = refusal.status();
     let title = match status {
@@ -43,10 +46,35 @@ pub fn offer_logout() -> Response<Bytes> {
     html(document("Log out", "", &format!("<main class=note>{main}{LOGOUT_FORM}</main>")))
 }
 
-pub fn logged_out() -> Response<Bytes> {
-    let main = "<h1>You have logged out</h1><p>You may still be logged in at your provider.</p>\
-                <p><a href=\"/\">Log in again</a></p>";
+pub fn logged_out(login_anew: &str) -> Response<Bytes> {
+    let main = format!(
+        "<h1>You have logged out</h1><p>You may still be logged in at your provider.</p>\
+         <p><a href=\"/\">Log in again</a>, or <a href=\"{}\">use another account</a></p>",
+        Text(login_anew)
+    );
     html(document("Logged out", "", &format!("<main class=note>{main}</main>")))
+}
+
+pub fn log_out_at(url: &str) -> Response<Bytes> {
+    let main = format!(
+        "<main class=note><h1>No session was ended</h1><p>This browser has none on this host.</p>\
+         <p><a href=\"{}\">Log out at the portal</a></p></main>",
+        Text(url)
+    );
+    html(document("No session was ended", "", &main))
+}
+
+/// Its form posts to the page's own URL.
+pub fn offer_to_lend(user: &User) -> Response<Bytes> {
+    let main = format!(
+        "<main class=note><h1>Log in on the command line</h1><p>A program on this computer asks to act as <b>{}</b>. \
+         Go on only if you have just run <code>proxy-sidecar login</code>.</p>\
+         <form method=post><button>Log it in</button></form></main>",
+        Text(&user.name)
+    );
+    let mut response = html(document("Log in on the command line", "", &main));
+    response.headers_mut().insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(LENDING_POLICY));
+    response
 }
 
 pub fn terminal(user: &User, node: &str) -> Response<Bytes> {

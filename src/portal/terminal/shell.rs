@@ -17,7 +17,7 @@ use crate::failure::{Failure, FailureKind};
 use crate::fleet::fleet_digest;
 use crate::identity::off_thread;
 use crate::observe::TunnelStage;
-use crate::orders::{self, Courier, Delivery, Ground, Mode, Output, Remote, SigningKey, State, Status, Terms};
+use crate::orders::{self, Courier, Delivery, Ground, Miss, Mode, Output, Remote, SigningKey, State, Status, Terms};
 use crate::outbound::{Outbound, Visitor};
 use crate::portal::passes::Pass;
 use crate::wire::as_millis;
@@ -52,16 +52,22 @@ pub async fn run(outbound: Arc<Outbound>, place: Place, wish: Wish) {
         Ok(courier) => courier,
         Err(failure) => return shell.refuse(&failure),
     };
-    let has_exited = match unless_cut(terminal, deliver(&courier, terminal)).await {
-        Ok(delivery) => shell.attend(delivery).await,
+    let nodes = std::slice::from_ref(&terminal.node);
+    let delivered = async { Ok(Delivery::start(&courier, &terminal.node, nodes, Mode::Follow).await) };
+    let may_run = match unless_cut(terminal, delivered).await {
+        Ok(Ok(delivery)) => !shell.attend(delivery).await,
+        Ok(Err(miss)) => {
+            let may_have_arrived = matches!(miss, Miss::Unanswered(_));
+            shell.refuse(&failure_of(miss.into()));
+            may_have_arrived
+        }
         Err(failure) => {
             shell.refuse(&failure);
-            false
+            true
         }
     };
-    // An order that got no answer may have arrived too.
     let remote = Remote { courier: &courier, node: &terminal.node };
-    if !has_exited && timeout(STOP_TIME, remote.stop()).await.is_err() {
+    if may_run && timeout(STOP_TIME, remote.stop()).await.is_err() {
         tracing::debug!(node = terminal.node, job_id = terminal.id, "a node has not heard that its shell is to stop");
     }
 }
@@ -92,11 +98,6 @@ impl Shell {
         let Wish { destination, pass, .. } = &self.wish;
         self.outbound.report_tunnel(destination, Some(pass.person()), "terminal", &self.place.terminal.id, stage);
     }
-}
-
-async fn deliver<'a>(courier: &'a Courier, terminal: &'a Terminal) -> Result<Delivery<'a>, Failure> {
-    let nodes = std::slice::from_ref(&terminal.node);
-    Delivery::start(courier, &terminal.node, nodes, Mode::Follow).await.map_err(|miss| failure_of(miss.into()))
 }
 
 async fn prepare(outbound: &Outbound, terminal: &Terminal, wish: &Wish) -> Result<Courier, Failure> {

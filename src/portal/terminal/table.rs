@@ -35,8 +35,8 @@ impl Work for Terminal {
 
 #[derive(Clone, Default)]
 pub struct Terminals {
+    /// One stays listed and counted until its node has been told to stop it.
     listed: Arc<Mutex<Vec<Arc<Terminal>>>>,
-    /// One stays counted until its node has been told to stop it.
     running: Arc<Slots>,
 }
 
@@ -59,9 +59,8 @@ impl Terminals {
         let slot = self.running.take(most).ok_or_else(full)?;
         let mut listed = lock(&self.listed);
         if listed.iter().filter(|terminal| terminal.user == session.user.name).count() >= MOST_OF_A_USER {
-            return Err(
-                FailureKind::Unavailable.because(format!("you have {MOST_OF_A_USER} shells open; leave one first"))
-            );
+            return Err(FailureKind::Unavailable
+                .because(format!("you have {MOST_OF_A_USER} shells open or still being stopped; leave one, or wait")));
         }
         let terminal = Arc::new(Terminal {
             id: new_id(),
@@ -76,7 +75,9 @@ impl Terminals {
     }
 
     pub fn of_session(&self, session: u64) -> Vec<Arc<Terminal>> {
-        lock(&self.listed).iter().filter(|terminal| terminal.session == session).cloned().collect()
+        let is_wanted =
+            |terminal: &&Arc<Terminal>| terminal.session == session && terminal.screen.borrow().ending.is_none();
+        lock(&self.listed).iter().filter(is_wanted).cloned().collect()
     }
 
     pub async fn emptied(&self) {
@@ -87,7 +88,12 @@ impl Terminals {
 impl Place {
     /// Tells the page why, and lets no other come.
     pub(super) fn close(&self, ending: String) {
-        lock(&self.terminals.listed).retain(|terminal| !Arc::ptr_eq(terminal, &self.terminal));
         self.terminal.screen.send_modify(|screen| screen.ending = Some(ending));
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        lock(&self.terminals.listed).retain(|terminal| !Arc::ptr_eq(terminal, &self.terminal));
     }
 }

@@ -67,7 +67,12 @@ fn a_code_can_be_pasted_and_is_of_no_use_to_another_run() {
     let door = Door::open();
     let (mut own, link) = begin_login(&door, &["--print"]);
     let (mut other, _) = begin_login(&door, &["--print"]);
-    let address = door.browser().until(&link, "/?code=");
+    let browser = door.logged_in();
+    let (target, steered) = (&link[door.url(OWN).len()..], browser.cookies(OWN) + "sec-fetch-site: cross-site\r\n");
+    door.refused(&format!("GET {target}"), OWN, &steered, 200, "Log it in");
+    door.refused(&format!("POST {target}"), OWN, &steered, 403, "must have the Origin");
+    let (lent, _) = door.exchange(&format!("POST {target}"), OWN, &browser.as_page(OWN));
+    let address = lent.header("location").unwrap();
     writeln!(other.stdin.as_ref().unwrap(), "{address}").unwrap();
     let mut complaints = BufReader::new(other.stderr.take().unwrap()).lines().map(Result::unwrap);
     assert!(complaints.any(|line| line.contains("is for another run")));
@@ -93,7 +98,26 @@ fn connect_fails_for_a_portal_that_it_cannot_trust_and_for_a_tunnel_that_is_cut(
     reset(backend);
     assert_failed(&running.wait_with_output().unwrap(), 1, "the tunnel to one.db.test:22 was cut");
 
+    command.env("PROXY_SIDECAR_TOKEN", door.issuer.token(json!({"exp": 1})));
+    assert_failed(&command.output().unwrap(), 1, "has expired (it came from PROXY_SIDECAR_TOKEN)");
     door.portal.folder.write("ca.pem", crate::support::pki::Ca::new("another").0.pem());
     assert_failed(&command.output().unwrap(), 1, "its certificate is not trusted");
     assert!(door.tcp.try_accept().is_none());
+}
+
+#[test]
+fn check_warns_of_what_would_fail_only_in_use() {
+    let door = Door::open();
+    let mut keygen = Command::new("ssh-keygen");
+    keygen.args(["-q", "-t", "ed25519", "-N", "a passphrase", "-f"]).arg(door.portal.folder.path("key"));
+    assert!(keygen.status().unwrap().success());
+    door.reload(json!({
+        "portal": {"public_url": "https://portal.test", "terminal": {"key_file": "key"}},
+        "embedded_gateway": {"enrollment": {"state_dir": "state", "advertise": "wss://portal.test"}},
+    }));
+    let report = succeeded(door.portal.command("check").output().unwrap());
+    for warning in ["does not name portal.test", "has a passphrase", "wss://portal.test/.portal/link"] {
+        assert_contains(&report, warning);
+        door.portal.wait_log(warning);
+    }
 }

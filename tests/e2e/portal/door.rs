@@ -153,7 +153,8 @@ pub fn bearing(token: &str) -> String {
 fn answer(socket: TcpStream) -> Message {
     let mut backend = Connection::new(socket);
     let request = backend.receive();
-    let cookies = "set-cookie: __Host-portal-session=planted; Secure; Path=/\r\nset-cookie: theme=dark";
+    let cookies = "set-cookie: __Host-portal-session=planted; Secure; Path=/\r\n\
+                   set-cookie: =__Host-portal-session=planted\r\nset-cookie: theme=dark";
     backend.send(http::with_body(&format!("HTTP/1.1 200 OK\r\nconnection: close\r\n{cookies}"), "wiki"));
     request
 }

@@ -30,8 +30,7 @@ fn no_spelling_passes_for_the_portals_word_and_none_of_it_can_be_dropped() {
     ];
     assert_eq!((told, got.header("authorization")), (expected.into(), None));
 
-    let chunked =
-        "transfer-encoding: chunked\r\ntrailer: x-forwarded-user, sum\r\n\r\n0\r\nx-forwarded-user: root\r\nsum: 1\r\n";
+    let chunked = "transfer-encoding: chunked\r\ntrailer: x-forwarded-user, cookie, sum\r\n\r\n0\r\nx-forwarded-user: root\r\ncookie: a=1\r\nsum: 1\r\n";
     let got = door.passed("POST /", &(door.bearer(json!({})) + chunked));
     assert_eq!(got.trailers, [("sum".to_owned(), b"1".to_vec())]);
 }

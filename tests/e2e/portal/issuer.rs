@@ -94,6 +94,9 @@ pub struct State {
     url: String,
     pub keys: Vec<Value>,
     pub key_fetches: usize,
+    pub trades: usize,
+    /// Keys and trades are not answered meanwhile.
+    pub is_stalled: bool,
     /// What every request gets instead of its answer.
     pub breakdown: Option<Vec<u8>>,
     /// Changes to the ID token of a login.
@@ -136,6 +139,10 @@ impl Issuer {
     fn answer(&self, request: &Message) -> Vec<u8> {
         let target = request.line.split(' ').nth(1).unwrap();
         let (path, query) = target.split_once('?').unwrap_or((target, ""));
+        self.state().trades += usize::from(path == "/token");
+        if matches!(path, "/keys" | "/token") {
+            crate::support::wait_until("the end of the stall", || !self.state().is_stalled);
+        }
         let (url, mut state) = (self.url(), self.state());
         if let Some(breakdown) = &state.breakdown {
             return breakdown.clone();

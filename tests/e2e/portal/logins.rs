@@ -4,14 +4,15 @@ use serde_json::json;
 
 use super::door::{Door, HTML, OWN, UPGRADE, WIKI};
 use super::issuer::{ANN, Issuer};
-use crate::support::assert_contains;
 use crate::support::http::Message;
+use crate::support::{assert_contains, wait_until};
 
 #[track_caller]
 fn assert_refused(page: &Message, status: u16, cause: &str) {
     assert_contains(&page.text(), cause);
     assert_eq!((page.status(), page.header("content-type")), (status, Some("text/html; charset=utf-8")));
     assert_eq!(page.values("set-cookie"), [b""; 0]);
+    assert_eq!(page.header("referrer-policy"), Some("no-referrer"));
 }
 
 #[test]
@@ -50,7 +51,7 @@ fn each_step_works_once_and_only_in_the_browser_that_began() {
 }
 
 #[test]
-fn tabs_that_begin_at_once_all_arrive() {
+fn tabs_that_begin_at_once_all_arrive_and_one_logout_ends_them_all() {
     let door = Door::open();
     let mut tabs = [door.browser(), door.browser()];
     let callbacks = tabs.each_mut().map(|tab| tab.until(&door.url(WIKI), "/callback"));
@@ -58,15 +59,66 @@ fn tabs_that_begin_at_once_all_arrive() {
     for (host, jar) in second.jars {
         browser.jars.entry(host).or_default().extend(jar);
     }
-    assert_eq!(callbacks.map(|callback| browser.browse(&callback).status()), [200, 200]);
+    let jars = callbacks.map(|callback| {
+        let mut tab = browser.clone();
+        assert_eq!(tab.browse(&callback).status(), 200);
+        tab
+    });
+    let (elsewhere, _) = door.exchange("POST /.portal/logout", "blog.test", &jars[0].as_page("blog.test"));
+    assert_contains(&elsewhere.text(), "No session was ended");
+    door.exchange("POST /.portal/logout", OWN, &jars[0].as_page(OWN));
+    for tab in jars {
+        door.refused("GET /", WIKI, &tab.cookies(WIKI), 401, "the session has ended");
+    }
+}
+
+#[test]
+fn a_login_has_three_tries_at_the_provider() {
+    let door = Door::open();
+    let mut browser = door.browser();
+    let callback = browser.until(&door.url(WIKI), "/callback");
+    door.issuer.state().id_token = json!({"nonce": "other"});
+    assert_eq!([(); 5].map(|()| browser.visit(&callback).status()), [401, 401, 401, 403, 403]);
+    assert_eq!(door.issuer.state().trades, 3);
+}
+
+#[test]
+fn a_login_that_is_under_way_does_not_outlast_its_provider() {
+    let door = Door::open();
+    let mut browser = door.browser();
+    let callback = browser.until(&door.url(WIKI), "/callback");
+    door.issuer.state().is_stalled = true;
+    std::thread::scope(|scope| {
+        let answer = scope.spawn(|| browser.visit(&callback));
+        wait_until("the trade", || door.issuer.state().trades == 1);
+        door.reload(json!({"portal": {"oidc": {"client_id": "other"}}}));
+        door.issuer.state().is_stalled = false;
+        assert_refused(&answer.join().unwrap(), 503, "provider has just changed");
+    });
+}
+
+#[test]
+fn someone_with_no_role_can_start_over_with_another_account() {
+    let door = Door::open();
+    let mut browser = door.browser();
+    door.issuer.state().id_token = json!({"sub": "eve", "groups": []});
+    let page = browser.browse(&door.url(WIKI)).text();
+    let link = page.split("<a href=\"").nth(1).unwrap().split('"').next().unwrap().replace("&amp;", "&");
+    door.issuer.state().id_token = json!({});
+    assert_eq!(browser.browse(&(door.url(OWN) + &link)).text(), "wiki");
+    let prompts: Vec<_> = door.issuer.state().logins.iter().map(|login| login.get("prompt").cloned()).collect();
+    assert_eq!(prompts, [None, Some("login".into())]);
 }
 
 #[test]
 fn a_login_leads_back_only_to_a_host_that_a_route_or_the_certificate_names_and_on_the_portals_port() {
-    let routes = json!([{"host": WIKI, "topic": "sv::api::one"}, {"host": "wiki.*", "topic": "sv::api::one"}, {"topic": "sv::api::one"}]);
+    let hosts = [WIKI, "*.apps.example", "wiki.*", "*ours.example", "*.example"];
+    let mut routes = hosts.map(|host| json!({"host": host, "topic": "sv::api::one"})).to_vec();
+    routes.push(json!({"topic": "sv::api::one"}));
     let door = Door::with(Issuer::start(), json!({"portal": {"routes": routes}}));
-    for host in ["other.example", "wiki.other.example"] {
-        door.refused("GET /", host, HTML, 403, "no login leads there");
+    assert_eq!(door.browser().browse(&door.url("a.apps.example")).text(), "wiki");
+    for host in ["other.invalid", "wiki.other.invalid", "notours.example", "other.example"] {
+        door.refused("GET /", host, HTML, 403, "no login leads to the host");
     }
     let (begun, _) = door.exchange("GET https://wiki.test:1/", WIKI, HTML);
     let hand_off = door.browser().until(begun.header("location").unwrap(), "/hand-off");
@@ -80,7 +132,7 @@ fn an_id_token_that_is_not_the_answer_to_this_login_starts_no_session() {
     for (changes, status, cause) in [
         (json!({"email": ANN, "nonce": "other"}), 401, "nonce"),
         (json!({"email": ANN, "nonce": null}), 401, "nonce"),
-        (json!({"email": ANN, "aud": "api"}), 401, "audience is not portal"),
+        (json!({"email": ANN, "aud": "api"}), 401, "is for &quot;api&quot;"),
         (json!({"email": ANN, "aud": ["portal", "other"], "azp": "other"}), 401, "azp"),
         (json!({"email": ANN, "email_verified": false}), 401, "not verified"),
         (json!({}), 401, "no claim email"),

@@ -1,12 +1,16 @@
 //! What someone with no proof can cost.
 
 use std::io::Write;
+use std::sync::Arc;
 
 use serde_json::json;
+use tokio_rustls::TlsConnector;
 
 use super::door::{Door, HTML, OWN, UPGRADE, WIKI, bearing};
-use super::issuer::Issuer;
+use super::issuer::{Issuer, Key};
+use crate::support::grpc::RUNTIME;
 use crate::support::http::{self, Connection};
+use crate::support::pki::trusting;
 use crate::support::{assert_contains, dial, read_to_end, wait_for};
 
 #[test]
@@ -84,4 +88,35 @@ fn a_gateway_that_asks_for_no_credential_is_not_behind_the_port() {
     door.reload(json!({"embedded_gateway": {"tls": tls, "api_keys": [{"key": "a key of the test's own", "identities": ["*"]}]}}));
     door.refused("GET /.portal/link", OWN, &format!("{UPGRADE}origin: {}\r\n", door.url(OWN)), 403, "a web page");
     assert_eq!(door.send("GET /.portal/link", OWN, UPGRADE).head().status(), 101);
+}
+
+#[test]
+fn heads_that_wait_for_the_providers_keys_are_counted() {
+    let door = Door::with(Issuer::start(), json!({"limits": {"buffer_bytes": "8MiB"}}));
+    door.passed("GET /", &door.bearer(json!({})));
+    let token = Key::ed25519(1).sign(json!({"alg": "EdDSA", "kid": "unknown"}), &json!({}));
+    let crumb = format!("a={}", "b".repeat(2000));
+    let mut tls = trusting(&door.ca.0.pem());
+    tls.alpn_protocols = vec![b"h2".to_vec()];
+    let (connector, before) = (TlsConnector::from(Arc::new(tls)), door.portal.peak_memory());
+    door.issuer.state().is_stalled = true;
+    RUNTIME.block_on(async {
+        let mut answers = Vec::new();
+        for _ in 0..12 {
+            let socket = tokio::net::TcpStream::connect(door.address).await.unwrap();
+            let socket = connector.connect(door.address.ip().into(), socket).await.unwrap();
+            let (mut client, connection) = h2::client::handshake(socket).await.unwrap();
+            tokio::spawn(connection);
+            for _ in 0..100 {
+                let get = ::http::Request::get("https://wiki.test/").header("authorization", format!("Bearer {token}"));
+                // Each but the first takes one byte on the wire.
+                let get = (0..14).fold(get, |get, _| get.header("cookie", &crumb));
+                answers.extend(client.send_request(get.body(()).unwrap(), true).map(|(answer, _)| answer));
+            }
+        }
+        for answer in answers {
+            assert!(!answer.await.is_ok_and(|answer| answer.status().is_success()));
+        }
+    });
+    assert!(door.portal.peak_memory() - before < 16 << 20, "{} more bytes", door.portal.peak_memory() - before);
 }

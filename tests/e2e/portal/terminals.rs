@@ -84,12 +84,13 @@ impl Site {
 }
 
 fn join(door: &Door, folder: &Folder, identity: &str, state: &str) -> Sidecar {
+    join_with(door, folder, identity, state, &executor_yaml(state, "terminal: true", ""))
+}
+
+fn join_with(door: &Door, folder: &Folder, identity: &str, state: &str, surface: &str) -> Sidecar {
     let token = succeeded(door.portal.command("token").arg(identity).output().unwrap());
     let enrollment = format!("{{state_dir: {state}-key, token: '{}', labels: {{note: secret}}}}", token.trim());
-    let file = format!(
-        "gateway: {{enrollment: {enrollment}}}\naudit: {{path: audit}}\n{}",
-        executor_yaml(state, "terminal: true", "")
-    );
+    let file = format!("gateway: {{enrollment: {enrollment}}}\naudit: {{path: audit}}\n{surface}");
     let trust = door.portal.folder.path("ca.pem");
     Sidecar::spawn(folder, &file, |command| {
         command.env("SSL_CERT_FILE", trust);
@@ -252,4 +253,19 @@ fn nobody_sees_or_uses_a_node_or_a_shell_that_is_not_theirs() {
 
     site.node.folder.write("signers", "");
     assert_contains(&site.view(&own, &site.order(&own)).ending(), "is not in the node's allowed_signers_file");
+}
+
+#[test]
+fn an_order_that_reached_no_node_keeps_no_place_and_a_node_without_an_executor_is_counted() {
+    let site = Site::start();
+    let mut browser = site.browser();
+    for _ in 0..20 {
+        let (response, _) =
+            site.door.exchange("POST /.portal/terminals?node=sv::db::absent", OWN, &browser.as_page(OWN));
+        assert_eq!(response.status(), 303, "{}", response.text());
+        assert_contains(&site.view(&browser, response.header("location").unwrap()).ending(), "No shell was started");
+    }
+    let plain = "terminator: {enabled: true, backends: [{url: 'http://127.0.0.1:1'}]}";
+    let _plain = join_with(&site.door, &site.node.folder, "sv::db::plain", "plain", plain);
+    wait_until("the remark", || browser.browse(&site.door.url(OWN)).text().contains("have not reported one: 1."));
 }

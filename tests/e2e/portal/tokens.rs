@@ -54,15 +54,17 @@ fn every_claim_is_checked_with_a_minute_of_allowance() {
         (json!({"exp": null}), 401, "claim exp"),
         (json!({"nbf": now() + 100}), 401, "not valid yet"),
         (json!({"nbf": "later"}), 401, "claim nbf"),
-        (json!({"aud": []}), 401, "audience is not portal"),
-        (json!({"iss": door.issuer.url() + "/"}), 401, "issuer is not"),
+        (json!({"aud": []}), 401, r#"is for [], not "portal""#),
+        (json!({"iss": door.issuer.url() + "/"}), 401, "(portal.oidc.issuer)"),
         (json!({"iss": [door.issuer.url()]}), 401, "iss is not text"),
+        (json!({"events": {"http://schemas.openid.net/event/backchannel-logout": {}}}), 401, "notice of a logout"),
         (json!({"sub": "ann@example.com\r\nx: y"}), 401, "no controls"),
         (json!({"sub": "eve@other.example"}), 403, "no role gives eve@other.example the verb http on sv::api::one"),
     ] {
         door.refused("GET /", WIKI, &door.bearer(changes), status, cause);
     }
     door.refused("GET /", "other.test", &door.bearer(json!({})), 403, "no entry of portal.routes");
+    door.refused("GET /", "wiki.test..", &door.bearer(json!({})), 400, "at most one dot");
     door.refused("GET /", OWN, &door.bearer(json!({})), 401, "take no token");
     door.refused("GET /", WIKI, &door.bearer(json!({})).repeat(2), 400, "more than one authorization");
     assert_eq!(door.portal.metric("http_requests_total", &[r#"surface="gateway""#]), 3.0);
@@ -122,6 +124,21 @@ fn connect_takes_only_its_own_header_and_its_own_verb() {
     connect(&format!("proxy-{}", door.bearer(json!({"groups": []}))), 403, "the verb connect on sv::api::one");
     assert!(door.tcp.try_accept().is_none());
     door.refused("GET /", WIKI, &format!("proxy-{}", door.bearer(json!({}))), 401, "Authorization: Bearer");
+    door.refused("GET http://wiki.test/a", WIKI, "proxy-connection: keep-alive\r\n", 407, "Proxy-Authorization");
+    door.refused("GET http://wiki.test/a", WIKI, "", 401, "Authorization: Bearer");
+    door.passed("GET http://wiki.test/a", &(door.bearer(json!({})) + "proxy-connection: keep-alive\r\n"));
     let got = door.passed("GET http://wiki.test/a", &format!("proxy-{0}{0}", door.bearer(json!({}))));
     assert_eq!([got.header("proxy-authorization"), got.header("authorization")], [None, None]);
+}
+
+#[test]
+fn a_new_secret_keeps_the_keys_through_an_outage_and_a_new_audience_does_not() {
+    let door = Door::open();
+    let token = door.bearer(json!({}));
+    door.passed("GET /", &token);
+    door.issuer.state().breakdown = Some(crate::support::http::with_body("HTTP/1.1 503 Down", ""));
+    door.reload(json!({"portal": {"oidc": {"client_secret": "other"}}}));
+    door.passed("GET /", &token);
+    door.reload(json!({"portal": {"oidc": {"audience": "other"}}}));
+    door.refused("GET /", WIKI, &token, 503, "no keys");
 }
