@@ -74,7 +74,8 @@ def start_squid(lab: Lab) -> int:
         cache_log /dev/null
         cache deny all
     """
-    argv: list[str | Path] = [host.tool("squid", "apt-get install squid"), "-N", "-d", "1", "-n", f"test{port}", "-f", "squid.conf"]
+    squid = host.tool("squid", "apt-get install squid")
+    argv: list[str | Path] = [squid, "-N", "-d", "1", "-n", f"test{port}", "-f", "squid.conf"]
     lab.start("squid", argv, {"squid.conf": config}).wait_for_port(port)
     return port
 
@@ -107,6 +108,7 @@ def start_sshd(lab: Lab) -> Sshd:
         PidFile none
         Subsystem sftp internal-sftp
     """
-    argv: list[str | Path] = [host.tool("sshd", "apt-get install openssh-server"), "-D", "-e", "-f", lab.folder / "sshd/config"]
+    program = host.tool("sshd", "apt-get install openssh-server")
+    argv: list[str | Path] = [program, "-D", "-e", "-f", lab.folder / "sshd/config"]
     lab.start("sshd", argv, {"config": config}).wait_for_port(port)
     return Sshd(port, user_key)
