@@ -12,6 +12,7 @@ from rig.process import KIB, MIB, Lab, Process, address, free_port, get
 from rig.sidecar import Config, Sidecar
 
 SMALL, BULK = "/files/small", "/files/bulk"
+GRPC_METHOD = "/files/call"
 SMALL_BODY = b"0123456789abcdef" * (KIB // 16)
 BULK_BYTES = 256 * MIB
 # A tunnel is cut after 100 MiB by default.
@@ -23,6 +24,7 @@ class Programs:
     sidecar: Path
     nginx: Path
     rathole: Path | None
+    envoy: Path | None
     aetherlite: Path | None
     go_sidecar: Path | None
 
@@ -42,6 +44,9 @@ class Contender:
         self.processes[0].wait_until(lambda: get(self.port, SMALL) == SMALL_BODY, f"serve {SMALL} for {self.name}")
         return self
 
+    def cpu_seconds(self) -> float:
+        return sum(process.cpu_seconds() for process in self.processes)
+
 
 def start_origin(lab: Lab, programs: Programs) -> Contender:
     files = lab.folder / "files"
@@ -57,6 +62,25 @@ def serve_files(lab: Lab, programs: Programs, name: str, prefix: Sequence[str] =
     return _start_nginx(lab, programs, name, "open_file_cache max=8;", f'root "{lab.folder}";', prefix)
 
 
+def start_grpc_origin(lab: Lab, programs: Programs) -> tuple[Contender, Path]:
+    """An nginx that answers each call with one message, and the file that holds it."""
+    message = lab.folder / GRPC_METHOD.lstrip("/")
+    message.write_bytes(b"\0" + len(SMALL_BODY).to_bytes(4) + SMALL_BODY)
+    # A file is served for a POST only by way of an error page.
+    location = f"""
+        root "{lab.folder}"; error_page 405 =200 $uri; default_type application/grpc; add_trailer grpc-status 0;
+    """
+    origin = _start_nginx(lab, programs, "nginx for gRPC", "open_file_cache max=8;", location, protocol="http2")
+    origin.processes[0].wait_for_port(origin.port)
+    return origin, message
+
+
+def start_python_origin(lab: Lab) -> Contender:
+    port = free_port()
+    process = lab.start("http.server", [sys.executable, "-B", "-m", "bench.python_server", str(port), lab.folder])
+    return Contender("http.server alone", port, (process,)).checked()
+
+
 def start_nginx_proxy(lab: Lab, programs: Programs, origin: Contender) -> Contender:
     upstream = f"upstream origin {{ server {address(origin.port)}; keepalive 64; keepalive_requests 1000000000; }}"
     location = """
@@ -67,7 +91,7 @@ def start_nginx_proxy(lab: Lab, programs: Programs, origin: Contender) -> Conten
 
 
 def _start_nginx(
-    lab: Lab, programs: Programs, name: str, settings: str, location: str, prefix: Sequence[str] = ()
+    lab: Lab, programs: Programs, name: str, settings: str, location: str, prefix: Sequence[str] = (), protocol: str = ""
 ) -> Contender:
     port = free_port()
     temporary = " ".join(f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
@@ -77,7 +101,7 @@ def _start_nginx(
         http {{
             access_log off; sendfile on; tcp_nopush on; keepalive_requests 1000000000; keepalive_timeout 600s;
             {temporary} {settings}
-            server {{ listen {address(port)} backlog=4096; location / {{ {location} }} }}
+            server {{ listen {address(port)} {protocol} backlog=4096; location / {{ {location} }} }}
         }}
     """
     process = lab.start(name, [*prefix, programs.nginx, "-p", ".", "-c", "nginx.conf"], {"nginx.conf": config})
@@ -85,7 +109,7 @@ def _start_nginx(
 
 
 def start_rathole(lab: Lab, programs: Programs, origin: Contender) -> Contender:
-    binary, control, port = _given(programs.rathole), free_port(), free_port()
+    binary, control, port = given(programs.rathole), free_port(), free_port()
 
     def start(role: str, control_key: str, service_key: str, service_port: int) -> Process:
         config = f"""
@@ -118,6 +142,20 @@ def start_pair(lab: Lab, programs: Programs, origin: Contender, delay_ms: int = 
     )
 
 
+def start_over_tls(
+    lab: Lab, programs: Programs, origin: Contender, tls: Config, name: str, is_apart: bool
+) -> Contender:
+    """The gateway runs in the initiator's process, or `is_apart` in its own."""
+    gateway, port = free_port(), free_port()
+    hub: Config = {"embedded_gateway": {"enabled": True, "listen": address(gateway), "tls": tls}}
+    dialling: Config = {"gateway": {"address": address(gateway), "tls": {"ca_file": tls["cert_file"]}}}
+    calling = sidecar.initiator("files", port)
+    roles = {"gateway": hub, "initiator": dialling | calling} if is_apart else {"initiator": hub | calling}
+    roles["terminator"] = _serving("files", gateway, origin) | dialling
+    started = [Sidecar(lab, f"{name}, {role}", programs.sidecar, config).process for role, config in roles.items()]
+    return Contender(name, port, tuple(reversed(started)), ours=True)
+
+
 def start_delay(lab: Lab, name: str, target: int, round_trip_ms: int) -> tuple[int, Process]:
     port = free_port()
     process = lab.start(name, [sys.executable, "-B", "-m", "bench.delay", str(port), str(target), str(round_trip_ms)])
@@ -127,7 +165,7 @@ def start_delay(lab: Lab, name: str, target: int, round_trip_ms: int) -> tuple[i
 
 def start_aetherlite(lab: Lab, programs: Programs) -> int:
     port = free_port()
-    sidecar.start_aetherlite(lab, _given(programs.aetherlite), port)
+    sidecar.start_aetherlite(lab, given(programs.aetherlite), port)
     return port
 
 
@@ -138,12 +176,12 @@ def start_our_terminator(lab: Lab, programs: Programs, origin: Contender, gatewa
 
 def start_go_terminator(lab: Lab, programs: Programs, origin: Contender, gateway: int) -> Contender:
     files = {sidecar.CONFIG_FILE: json.dumps(_serving("go", gateway, origin))}
-    process = lab.start("go sidecar", [_given(programs.go_sidecar), "-config", sidecar.CONFIG_FILE], files)
+    process = lab.start("go sidecar", [given(programs.go_sidecar), "-config", sidecar.CONFIG_FILE], files)
     return Contender("Go terminator", _call(lab, programs, "go", gateway), (process,)).checked()
 
 
 def _serving(name: str, gateway: int, origin: Contender, *more: Config) -> Config:
-    rules = {"allow_paths": ["/files/*"], "allow_methods": ["GET"]}
+    rules = {"allow_paths": ["/files/*"], "allow_methods": ["GET", "POST"]}
     files: Config = {"name": "files", "url": f"http://{address(origin.port)}", **rules}
     return sidecar.dialling(gateway) | sidecar.service(name) | sidecar.terminator(files, *more)
 
@@ -155,7 +193,7 @@ def _call(lab: Lab, programs: Programs, target: str, gateway: int) -> int:
     return port
 
 
-def _given(program: Path | None) -> Path:
+def given(program: Path | None) -> Path:
     if program is None:
         raise RigError("this measure needs a program that was not given; see --help")
     return program

@@ -119,10 +119,10 @@ def latency(bench: Bench) -> None:
 
 def bulk(bench: Bench) -> None:
     http, tunnel = bench.pair()
-    runs = bench.compare([*bench.peers(), http, tunnel], BULK, 1)
+    runs, alone = bench.compare([bench.origin, http, tunnel], BULK, 1), bench.origin.name
     for ours, way in ((http, "HTTP"), (tunnel, "a tunnel")):
         measure = f"One bulk stream as {way}, MB/s"
-        bench.report.ratio(measure, speeds(runs[ours.name]), "rathole", speeds(runs["rathole"]), "at least", 3)
+        bench.report.ratio(measure, speeds(runs[ours.name]), alone, speeds(runs[alone]), "at least", 0.7)
     bench.report.detail("One bulk stream", ["MB/s"], {name: [speeds(each)] for name, each in runs.items()})
 
 
@@ -135,6 +135,21 @@ def go(bench: Bench) -> None:
     bench.report.ratio(measure, costs(runs[ours.name]), "Go", costs(runs[theirs.name]), "at most", 0.2)
     bench.report.ratio("Terminator's peak memory, MiB", peak_memory(ours), "Go", peak_memory(theirs), "at most", 0.5)
     describe_costs(bench, "Each terminator behind aetherlite and our initiator", [theirs, ours], runs)
+
+
+def python(bench: Bench) -> None:
+    origin = contenders.start_python_origin(bench.lab)
+    field = [origin]
+    if bench.programs.aetherlite and bench.programs.go_sidecar:
+        gateway = contenders.start_aetherlite(bench.lab, bench.programs)
+        field.append(contenders.start_go_terminator(bench.lab, bench.programs, origin, gateway))
+        field.append(contenders.start_our_terminator(bench.lab, bench.programs, origin, gateway))
+    else:
+        field.append(contenders.start_pair(bench.lab, bench.programs, origin)[0])
+    many, one = bench.compare(field, SMALL, 32), bench.compare(field, SMALL, 1)
+    rows = {name: [rates(many[name]), medians(one[name])] for name in many}
+    head = ["Requests/s on 32 connections", "Median on one connection, ms"]
+    bench.report.detail("Python's http.server with keep-alive", head, rows)
 
 
 def fairness(bench: Bench) -> None:
@@ -208,5 +223,5 @@ def loss(bench: Bench) -> None:
 
 COMPARISONS = {
     measure.__name__: measure
-    for measure in (throughput, latency, bulk, go, fairness, connections, idle, distance, loss)
+    for measure in (throughput, latency, bulk, go, python, fairness, connections, idle, distance, loss)
 }

@@ -33,10 +33,10 @@ class Wrk:
         # wrk leaves slower answers out of its percentiles, so the timeout is longer than the run.
         options = ["-t1", f"-c{connections}", f"-d{seconds}s", f"--timeout={seconds + 1}s", f"--script={script}"]
         options += [f"--header={name}: {value}" for name, value in contender.headers.items()]
-        cpu = -sum(process.cpu_seconds() for process in contender.processes)
+        before = contender.cpu_seconds()
         argv = [str(self.binary), *options, f"{contender.scheme}://{address(contender.port)}{path}"]
         done = subprocess.run(argv, capture_output=True, text=True, check=False)
-        cpu += sum(process.cpu_seconds() for process in contender.processes)
+        cpu = contender.cpu_seconds() - before
         if done.returncode:
             raise RigError(f"wrk failed against {contender.name}: {done.stderr}{done.stdout}")
         summary = json.loads(done.stdout.splitlines()[-1])
