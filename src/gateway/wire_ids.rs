@@ -23,12 +23,9 @@ impl WireIds {
                 None => self.secrets.extend(crate::identity::random::<{ SECRET * BATCH }>().as_chunks().0),
             }
         };
-        let mut prefix = String::with_capacity(WIRE_PREFIX.len() + 2 * SECRET + 1);
-        prefix.push_str(WIRE_PREFIX);
-        let nibbles = secret.into_iter().flat_map(|byte| [byte >> 4, byte & 15]);
-        prefix.extend(nibbles.filter_map(|nibble| char::from_digit(nibble.into(), 16)));
-        prefix.push('-');
-        numbered_id(&prefix, number).into()
+        let digits = secret.map(|byte| [byte >> 4, byte & 15].map(|nibble| b"0123456789abcdef"[usize::from(nibble)]));
+        let digits = str::from_utf8(digits.as_flattened()).unwrap_or_default();
+        numbered_id(&[WIRE_PREFIX, digits, "-"].concat(), number).into()
     }
 }
 

@@ -105,13 +105,13 @@ impl Tally {
         // One reader would take the first value of a key, another the last, and a third both.
         keys.sort_unstable();
         match keys.windows(2).find(|pair| pair[0] == pair[1]) {
-            Some(pair) => Err(Malformed(format!("the key {:.100?} is repeated", pair[0].1))),
+            Some(pair) => Err(Malformed(format!("the key {:.100?} is repeated", String::from_utf8_lossy(pair[0].1)))),
             None => Ok(()),
         }
     }
 
     /// Returns its key.
-    fn entry<'a>(&mut self, entry: &'a [u8]) -> Result<&'a str, Malformed> {
+    fn entry<'a>(&mut self, entry: &'a [u8]) -> Result<&'a [u8], Malformed> {
         let mut key = None;
         let mut value = None;
         for field in fields(entry) {
@@ -122,7 +122,7 @@ impl Tally {
                 map_entry::VALUE => &mut value,
                 _ => return Err(Malformed("an entry holds more than a key and a value".into())),
             };
-            let text = field.content.and_then(|content| str::from_utf8(content).ok());
+            let text = field.content.filter(|content| is_text(content));
             if half.replace(text.ok_or_else(|| Malformed("an entry is not UTF-8".into()))?).is_some() {
                 return Err(Malformed("an entry has two keys or two values".into()));
             }
@@ -130,12 +130,13 @@ impl Tally {
         Ok(key.unwrap_or_default())
     }
 
+    #[inline]
     fn count(&mut self, field: &Field) -> Result<(), Malformed> {
         self.fields += 1;
         if self.fields > MAX_FIELDS {
             return Err(Malformed(format!("there are more than {MAX_FIELDS} fields")));
         }
-        if !field.is_shortest() {
+        if !field.is_shortest {
             return Err(Malformed(format!("field {} has a padded number", field.number)));
         }
         Ok(())
@@ -151,10 +152,15 @@ fn check_run(rule: &Rule, content: &[u8]) -> Result<(), String> {
     if content.len() > SHORT && content.len() > longest(rule.name) {
         return Err(format!("is over {} bytes", longest(rule.name)));
     }
-    if matches!(rule.content, Content::Text) && str::from_utf8(content).is_err() {
+    if matches!(rule.content, Content::Text) && !is_text(content) {
         return Err("is not UTF-8".into());
     }
     Ok(())
+}
+
+/// The test for ASCII is much the quicker on short text.
+fn is_text(bytes: &[u8]) -> bool {
+    bytes.is_ascii() || str::from_utf8(bytes).is_ok()
 }
 
 fn holds_number(content: Content, field: &Field) -> bool {

@@ -186,7 +186,7 @@ impl Frame {
 
     /// The last copy of a text field; empty if it is absent or not UTF-8.
     pub fn text(&self, number: u32) -> &str {
-        let copies = fields(&self.fields).flatten().filter(|field| field.number == number);
+        let copies = fields(&self.fields).map_while(Result::ok).filter(|field| field.number == number);
         copies.filter_map(|field| field.content).last().and_then(|text| str::from_utf8(text).ok()).unwrap_or_default()
     }
 
@@ -212,7 +212,7 @@ impl Frame {
     /// A copy without the fields in `dropped`, and with whatever `append` writes.
     pub fn rewrite(&self, dropped: &[u32], append: impl FnOnce(&mut Vec<u8>)) -> Self {
         let mut out = Vec::with_capacity(self.fields.len() + SLACK / 4);
-        for field in fields(&self.fields).flatten().filter(|field| !dropped.contains(&field.number)) {
+        for field in fields(&self.fields).map_while(Result::ok).filter(|field| !dropped.contains(&field.number)) {
             out.put_slice(field.raw);
         }
         append(&mut out);

@@ -2,6 +2,7 @@
 
 use bytes::{BufMut, Bytes, BytesMut};
 use http::{HeaderMap, HeaderName, HeaderValue, header};
+use memchr::{memchr, memchr_iter};
 
 use super::Malformed;
 use super::pb::MapEntry;
@@ -23,10 +24,15 @@ pub fn to_block<'a>(headers: impl IntoIterator<Item = (&'a HeaderName, &'a Heade
 }
 
 pub fn from_block(block: &Bytes) -> Result<HeaderMap, Malformed> {
-    let lines = block.split_inclusive(|byte| *byte == b'\n').map(|line| {
-        let parts = line.strip_suffix(b"\n").zip(line.iter().position(|byte| *byte == b':'));
-        let (line, colon) = parts.ok_or_else(|| Malformed("a header line is incomplete".into()))?;
-        parse(&line[..colon], block.slice_ref(&line[colon + 1..]))
+    let incomplete = || Malformed("a header line is incomplete".into());
+    if block.last().is_some_and(|last| *last != b'\n') {
+        return Err(incomplete());
+    }
+    let mut next_line = 0;
+    let lines = memchr_iter(b'\n', block).map(|end| {
+        let start = std::mem::replace(&mut next_line, end + 1);
+        let colon = start + memchr(b':', &block[start..end]).ok_or_else(incomplete)?;
+        parse(&block[start..colon], block.slice(colon + 1..end))
     });
     collect(lines, block.len() / TYPICAL_LINE)
 }

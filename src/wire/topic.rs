@@ -30,6 +30,7 @@ pub fn principal_id(topic: &str) -> &str {
 
 /// The wildcard that covers a service instance: `sv::impl` for `sv::impl::spec`.
 pub fn pool(topic: &str) -> Option<&str> {
-    let (implementation, _) = topic.strip_prefix("sv::")?.split_once("::")?;
-    Some(&topic[.."sv::".len() + implementation.len()])
+    // It runs for each request, and a search for a string is slow to set up.
+    let implementation = topic.strip_prefix("sv::")?.as_bytes().windows(2).position(|pair| pair == b"::")?;
+    Some(&topic[.."sv::".len() + implementation])
 }
