@@ -1,5 +1,6 @@
 //! Addresses and sockets, as every room needs them.
 
+mod ack;
 mod address;
 mod datagram;
 mod dial;
@@ -9,6 +10,7 @@ mod options;
 mod packet_info;
 mod reset;
 
+pub use ack::AckSwitch;
 pub use address::{Endpoint, HostPort};
 pub use datagram::{DatagramPort, ReturnPath, poll_datagram};
 pub use dial::{Io, Socket, alternate_families, dial, dial_ip};

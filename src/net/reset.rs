@@ -11,6 +11,8 @@ use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
+use super::ack::AckSwitch;
+
 /// Makes a connection end in a reset, from outside whatever has come to own it.
 #[derive(Debug, Clone, Default)]
 pub struct ResetSwitch(Arc<AtomicBool>);
@@ -30,12 +32,13 @@ pub struct Resettable {
     stream: TcpStream,
     switch: ResetSwitch,
     armed: bool,
+    acks: Option<AckSwitch>,
 }
 
 impl Resettable {
     pub fn new(stream: TcpStream) -> (Self, ResetSwitch) {
         let switch = ResetSwitch::default();
-        (Self { stream, switch: switch.clone(), armed: false }, switch)
+        (Self { stream, switch: switch.clone(), armed: false, acks: None }, switch)
     }
 
     /// Starts with the switch set, and in the kernel too, so that not even a crash looks like the end of input.
@@ -43,6 +46,12 @@ impl Resettable {
         let (mut this, switch) = Self::new(stream);
         switch.set(true);
         this.follow_switch();
+        (this, switch)
+    }
+
+    pub fn with_acks(stream: TcpStream, acks: &AckSwitch) -> (Self, ResetSwitch) {
+        let (mut this, switch) = Self::new(stream);
+        this.acks = Some(acks.clone());
         (this, switch)
     }
 
@@ -63,7 +72,11 @@ impl Drop for Resettable {
 
 impl AsyncRead for Resettable {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(cx, buf)
+        let read = Pin::new(&mut self.stream).poll_read(cx, buf);
+        if let Some(acks) = self.acks.as_ref().filter(|_| read.is_pending()) {
+            acks.follow(&self.stream, cx);
+        }
+        read
     }
 }
 

@@ -13,7 +13,7 @@ use crate::config::{Endpoint, HttpUrl};
 use crate::failure::{DialFault, Failure, FailureKind};
 use crate::identity::{Alpn, BackendConnector};
 use crate::link::carrier;
-use crate::net::{self, HostPort, ResetSwitch, Resettable, Socket};
+use crate::net::{self, AckSwitch, HostPort, ResetSwitch, Resettable, Socket};
 use crate::policy::Proxy;
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(10);
@@ -28,6 +28,12 @@ pub struct Server<'a> {
     pub tls: Option<&'a Arc<BackendConnector>>,
     pub proxy: Option<&'a Arc<Proxy>>,
     pub http2: bool,
+}
+
+pub struct Dialled {
+    pub socket: Socket,
+    pub reset: ResetSwitch,
+    pub acks: AckSwitch,
 }
 
 impl Server<'_> {
@@ -50,19 +56,22 @@ impl Server<'_> {
     }
 
     /// It has no time limit of its own; see [`within_limit`].
-    pub async fn dial(&self) -> Result<(Socket, ResetSwitch), Failure> {
+    pub async fn dial(&self) -> Result<Dialled, Failure> {
         self.dial_for(if self.http2 { Alpn::Http2 } else { Alpn::Http1 }).await
     }
 
-    pub async fn dial_for(&self, alpn: Alpn) -> Result<(Socket, ResetSwitch), Failure> {
+    pub async fn dial_for(&self, alpn: Alpn) -> Result<Dialled, Failure> {
         let place = &self.url.endpoint;
-        let (socket, reset) = match place {
-            Endpoint::Tcp(address) => tcp(address, self.proxy, Resettable::new).await?,
+        let acks = AckSwitch::default();
+        let (mut socket, reset) = match place {
+            Endpoint::Tcp(address) => tcp(address, self.proxy, |stream| Resettable::with_acks(stream, &acks)).await?,
             Endpoint::Unix(_) => net::dial(place).await.map_err(|error| failed(place, &error))?,
         };
-        let (Some(tls), Endpoint::Tcp(address)) = (self.tls, place) else { return Ok((socket, reset)) };
-        let secured = Box::pin(tls.secure(socket, &address.host, alpn)).await;
-        Ok((secured.map_err(|cause| Failure::dial(place, DialFault::Tls, cause))?, reset))
+        if let (Some(tls), Endpoint::Tcp(address)) = (self.tls, place) {
+            let secured = Box::pin(tls.secure(socket, &address.host, alpn)).await;
+            socket = secured.map_err(|cause| Failure::dial(place, DialFault::Tls, cause))?;
+        }
+        Ok(Dialled { socket, reset, acks })
     }
 }
 
@@ -70,7 +79,7 @@ impl Server<'_> {
 pub async fn tcp(
     address: &HostPort,
     proxy: Option<&Arc<Proxy>>,
-    wrap: fn(TcpStream) -> (Resettable, ResetSwitch),
+    wrap: impl FnOnce(TcpStream) -> (Resettable, ResetSwitch),
 ) -> Result<(Socket, ResetSwitch), Failure> {
     let Some(proxy) = proxy else {
         let (socket, reset) = wrap(address.dial().await.map_err(|error| failed(address, &error))?);

@@ -172,7 +172,7 @@ async fn connect(
         *lock(sizes) = MessageSizes::default();
         let sizes = sizes.clone();
         let socket: net::Socket =
-            Box::new(InspectReader::new(server.dial().await?.0, move |data| lock(&sizes).note(data)));
+            Box::new(InspectReader::new(server.dial().await?.socket, move |data| lock(&sizes).note(data)));
         match tokio_tungstenite::client_async_with_config(request, socket, Some(config)).await {
             Ok((socket, response)) => {
                 let chosen = response.headers().get(header::SEC_WEBSOCKET_PROTOCOL);

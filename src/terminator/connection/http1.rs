@@ -11,7 +11,7 @@ use super::unanswered::{Unanswered, backend_failure, own_failure};
 use crate::failure::with_causes;
 use crate::flow::CHUNK;
 use crate::limits::{MAX_HEAD_BYTES, MAX_HEADERS, Meter, Metered};
-use crate::net::Socket;
+use crate::net::{AckSwitch, Socket};
 use crate::terminator::tab::cost_of;
 use crate::terminator::upload::Upload;
 
@@ -22,11 +22,12 @@ pub struct Http1 {
     sender: http1::SendRequest<Upload>,
     /// hyper keeps the buffer and the map of the largest head that it has written.
     largest_head: usize,
+    acks: AckSwitch,
     _driver: AbortOnDropHandle<()>,
 }
 
 impl Http1 {
-    pub async fn start(socket: Socket, meter: &Meter) -> Result<Self, String> {
+    pub async fn start(socket: Socket, acks: AckSwitch, meter: &Meter) -> Result<Self, String> {
         let (sender, driver) = http1::Builder::new()
             .title_case_headers(true)
             .max_buf_size(CHUNK)
@@ -37,7 +38,7 @@ impl Http1 {
             .map_err(|error| with_causes(&error))?;
         // Its error also reaches the request or the body that it concerns.
         let driver = tokio::spawn(futures_util::FutureExt::map(driver.with_upgrades(), |_| ()));
-        Ok(Self { sender, largest_head: 0, _driver: AbortOnDropHandle::new(driver) })
+        Ok(Self { sender, largest_head: 0, acks, _driver: AbortOnDropHandle::new(driver) })
     }
 
     pub fn is_ready(&self) -> bool {
@@ -68,8 +69,9 @@ impl Http1 {
                 }
             });
         }
+        let acks = self.acks.clone();
         futures_util::FutureExt::map(self.sender.try_send_request(request), |result| match result {
-            Ok(response) => Ok(response.map(Download::Http1)),
+            Ok(response) => Ok(response.map(|body| Download::Http1(body, acks))),
             Err(mut error) => Err(unanswered(error.take_message(), error.error())),
         })
     }

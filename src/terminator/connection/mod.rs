@@ -19,7 +19,7 @@ pub use self::download::Download;
 use self::http1::Http1;
 use self::http2::Http2;
 pub use self::unanswered::Unanswered;
-use super::dial::{self, Server};
+use super::dial::{self, Dialled, Server};
 use super::tab::{Item, Tab};
 use super::upload::Upload;
 use crate::failure::{DialFault, Failure};
@@ -51,13 +51,13 @@ impl Connection {
         let place = &server.url.endpoint;
         let _handshake = tab.item(server.socket_cost());
         dial::within_limit(place, async {
-            let (socket, reset) = server.dial().await?;
+            let Dialled { socket, reset, acks } = server.dial().await?;
             let meter = Meter::new(&tab.budget);
             let protocol = if server.http2 {
                 let http2 = Box::pin(Http2::start(Metered::new(socket, &meter))).await;
                 http2.map(|http2| Protocol::Http2(Box::new(http2)))
             } else {
-                Http1::start(socket, &meter).await.map(Protocol::Http1)
+                Http1::start(socket, acks, &meter).await.map(Protocol::Http1)
             };
             Ok(Self {
                 protocol: protocol.map_err(|cause| Failure::dial(place, DialFault::Other, cause))?,
