@@ -28,6 +28,7 @@ pub struct Session {
     pub marks_opens: bool,
     pub takes_health: bool,
     pub has_directory: bool,
+    pub restores_maps: bool,
 }
 
 impl Session {
@@ -41,6 +42,7 @@ impl Session {
         marks_opens: false,
         takes_health: false,
         has_directory: false,
+        restores_maps: false,
     };
 
     /// `claimed` is our identity, unless the gateway names another.
@@ -55,6 +57,7 @@ impl Session {
             marks_opens: promises.marks_opens,
             takes_health: promises.health,
             has_directory: promises.directory,
+            restores_maps: promises.restores_maps,
         }
     }
 

@@ -20,7 +20,6 @@ use crate::link::Opening;
 use crate::observe::{OrderNote, OrderStage};
 use crate::opening::{self, Decoded};
 use crate::orders::{Control, Ground, MAX_ORDER_BYTES, Refusal, Task};
-use crate::policy::headers::Stamps;
 use crate::wire::headers;
 
 /// A request's task, and what every request allocates beside it.
@@ -31,12 +30,11 @@ const BACKEND: &str = crate::config::Executor::BACKEND;
 
 pub fn accept(shared: &Arc<Shared>, opening: &Opening, settings: Arc<Settings>) -> Result<(), Failure> {
     let link = &shared.context.link;
-    let Decoded { message: mut head, cost } = opening::request(opening)?;
+    let (Decoded { message: head, cost }, stamps) = opening::request(opening, &shared.known_stamps)?;
     opening.check_fresh()?;
-    let stamps = Stamps::new(std::mem::take(&mut head.headers));
     let headers = match &head.offer {
         Some(offer) => headers::from_block(&offer.headers),
-        None => headers::from_map(stamps.callers_own()),
+        None => headers::from_map(&head.headers),
     }?;
     let node = link.up_now()?.topic.clone();
     if !link.make_room_for(stamps.caller(), BACKEND) {

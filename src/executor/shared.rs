@@ -14,6 +14,7 @@ use crate::context::Context;
 use crate::limits::{Places, Slots};
 use crate::link::Stream;
 use crate::observe::{OrderEvent, OrderNote, OrderStage};
+use crate::opening::KnownStamps;
 
 const CHECKED_AT_ONCE: usize = 4;
 
@@ -42,6 +43,7 @@ pub struct Shared {
     /// The orders to pause, resume or stop that have been used, and when each expires.
     pub spent: Mutex<HashMap<blake3::Hash, i64>>,
     pub servers: Servers,
+    pub known_stamps: KnownStamps,
     pub errands: mpsc::Sender<Errand>,
 }
 
@@ -55,6 +57,7 @@ impl Shared {
             checking: Arc::new(Semaphore::new(CHECKED_AT_ONCE)),
             spent: Mutex::default(),
             servers: Servers::default(),
+            known_stamps: KnownStamps::default(),
             errands,
         })
     }

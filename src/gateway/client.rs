@@ -24,6 +24,8 @@ pub struct Client {
     pub guest: bool,
     /// It wants to be told as its chunks leave for a stock peer.
     pub paced: bool,
+    /// It needs no map in a head that has its headers in a block.
+    pub reads_blocks: bool,
     /// `None` for this process's own surfaces.
     pub admission: Option<Admission>,
     /// The connection that the session moves to when the client ends its stream.

@@ -14,11 +14,12 @@ use super::router::{Router, too_much_waits};
 use super::settings::Settings;
 use super::stamps::{self, Granted};
 use crate::failure::{Failure, FailureKind};
-use crate::policy::headers::{Stamp, is_stamp};
-use crate::wire::field::{map_entry, proxy_http_request as head, tunnel_open};
+use crate::policy::header_map;
+use crate::policy::headers::Stamp;
+use crate::wire::field::{proxy_http_request as head, tunnel_open};
 use crate::wire::queues::{Parcel, Subject};
 use crate::wire::{
-    Direction, Frame, ID, MAX_ENVELOPE, Malformed, STAMP, WIRE_PREFIX, fields, find, pb, put_bytes, put_varint,
+    Direction, Frame, ID, MAX_ENVELOPE, Malformed, STAMP, WIRE_PREFIX, fields, pb, put_bytes, put_varint,
     reads_as_open, topic, with_true_instance, wrap_open,
 };
 
@@ -70,6 +71,8 @@ impl Transit<'_> {
         if self.router.queues.floods_with_notices(server.number, sender.party) {
             return Err(too_much_waits());
         }
+        let restored = if server.reads_blocks { None } else { header_map::restored(frame)? };
+        let frame = restored.as_ref().unwrap_or(frame);
         let meter = Meter::new(frame, self.now);
         let joining = Joining { purpose, caller: sender, id, server: &server, grant: grant.clone(), meter };
         let (number, wire_id) = self.router.pin(joining, self.now)?;
@@ -107,11 +110,9 @@ impl Transit<'_> {
         frame.rewrite(&replaced, |out| {
             out.reserve_exact(frame.fields.len() - out.len() + sender.stamps.len() + sender.topic.len() + 128);
             write_own_fields(out);
-            for entry in fields(&frame.fields).flatten().filter(|field| field.number == head::HEADERS) {
-                let name = entry.content.and_then(|entry| find(entry, map_entry::KEY)?.content);
-                if !name.is_some_and(is_stamp) {
-                    out.put_slice(entry.raw);
-                }
+            let entries = fields(&frame.fields).map_while(Result::ok).filter(|field| field.number == head::HEADERS);
+            for entry in entries.filter(|entry| !header_map::holds_stamp(entry)) {
+                out.put_slice(entry.raw);
             }
             let tenant =
                 if settings.tenant_id.is_empty() { topic::workspace(&sender.topic) } else { &settings.tenant_id };

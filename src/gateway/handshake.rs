@@ -38,6 +38,7 @@ pub fn ack(client: &Client, init: &pb::InitConnection, resumed: bool) -> Frame {
             marks_opens: true,
             moves: true,
             directory: true,
+            restores_maps: true,
             topic: client.topic.clone(),
         }),
     };

@@ -110,6 +110,7 @@ impl Gateway {
             secret: handshake::uuid(),
             guest: init.guest.is_some(),
             paced: init.abilities.is_some_and(|abilities| abilities.paced),
+            reads_blocks: init.abilities.is_some_and(|abilities| abilities.reads_blocks),
             stamps: stamps::direct(&topic),
             successor: Mutex::default(),
             former: Mutex::default(),

@@ -139,7 +139,7 @@ fn init(settings: &Settings, session_id: &str) -> pb::InitConnection {
         client_version: env!("CARGO_PKG_VERSION").into(),
         client_sdk: env!("CARGO_PKG_NAME").into(),
         guest,
-        abilities: Some(ext::Abilities { paced: true }),
+        abilities: Some(ext::Abilities { paced: true, reads_blocks: true }),
         ..Default::default()
     }
 }

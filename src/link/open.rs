@@ -27,13 +27,24 @@ fn dated(offer: ext::Offer, timeout: Duration) -> Option<ext::Offer> {
 
 impl Link {
     /// Sends a request head, once the link is up and has room for it. It fills in the id and the offer.
-    pub async fn call(self: &Arc<Self>, mut head: pb::ProxyHttpRequest, body: Bytes) -> Result<Stream, Failure> {
+    ///
+    /// `map` makes the headers' stock form, unless the gateway does that for a peer that needs it.
+    pub async fn call(
+        self: &Arc<Self>,
+        mut head: pb::ProxyHttpRequest,
+        map: impl FnOnce() -> Vec<pb::MapEntry>,
+        body: Bytes,
+    ) -> Result<Stream, Failure> {
         let timeout = Duration::from_millis(head.timeout_ms.unsigned_abs());
         let whole_body =
             (body.len() > SMALL_BODY).then(|| (self.holders.parties(&head.target_topic, "").peer(), body.len()));
         self.start(timeout, whole_body, |session, now| {
             head.request_id = self.mint_id();
-            head.offer = dated(head.offer.take().unwrap_or_default(), timeout);
+            let without_map = session.restores_maps;
+            head.offer = dated(ext::Offer { without_map, ..head.offer.take().unwrap_or_default() }, timeout);
+            if !without_map {
+                head.headers = map();
+            }
             Exchange::call(head, body, session, self.budget.total() / 2, now)
         })
         .await

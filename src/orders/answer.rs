@@ -66,7 +66,7 @@ impl Request {
             offer: Some(ext::Offer { headers: headers::to_block(&self.headers), ..Default::default() }),
             ..Default::default()
         };
-        let stream = link.call(head, self.body.unwrap_or_default()).await;
+        let stream = link.call(head, Vec::new, self.body.unwrap_or_default()).await;
         let stream = stream.map_err(|failure| Trouble::Unsent(failure.reason))?;
         stream.attribute(node, Executor::BACKEND);
         Ok(stream)

@@ -87,26 +87,24 @@ pub struct Outgoing<'a> {
 }
 
 impl Outgoing<'_> {
-    /// `Host`, `Expect` and `X-Auth-*` go only in our own block. A stock terminator would pass them on as they are.
+    /// It has the headers only in our own block.
     pub fn for_wire(&self, target_topic: String, wants_instance: bool) -> pb::ProxyHttpRequest {
         let Self { request, destination, .. } = *self;
         let all = &request.headers;
-        let fields: Vec<_> =
-            end_to_end(all).filter(|(name, _)| !matches!(**name, header::HOST | header::EXPECT)).collect();
         let authority = request.uri.authority().and_then(|_| HeaderValue::from_str(host(request)).ok());
         let ours_only = [
             authority.as_ref().or_else(|| all.get(header::HOST)).map(|host| (&HOST, host)),
             rules::has_token(all, header::TE, "trailers").then_some((&TE.0, &TE.1)),
             (self.is_chunked && expects_continue(request)).then_some((&EXPECT.0, &EXPECT.1)),
         ];
-        let block = headers::to_block(fields.iter().copied().chain(ours_only.into_iter().flatten()));
+        let fields = end_to_end(all).filter(|(name, _)| !matches!(**name, header::HOST | header::EXPECT));
+        let block = headers::to_block(fields.chain(ours_only.into_iter().flatten()));
         pb::ProxyHttpRequest {
             target_topic,
             backend_name: destination.backend_name.clone(),
             authorization: authorization(destination),
             method: request.method.as_str().into(),
             path: self.target.into(),
-            headers: headers::to_map(fields.into_iter().filter(|(name, _)| !rules::is_stamp(name.as_ref()))),
             body_chunked: self.is_chunked,
             timeout_ms: as_millis(self.timeout),
             stream_response_indefinitely: self.streams,

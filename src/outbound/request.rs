@@ -25,7 +25,7 @@ use super::upload::{Kept, LEAST_KEPT, MOST_KEPT, Upload};
 use crate::failure::{Failure, FailureKind};
 use crate::flow::STOCK_CHUNK;
 use crate::link::Stream;
-use crate::policy::{CleanPath, Route, Routed, choose_route};
+use crate::policy::{CleanPath, Route, Routed, choose_route, header_map};
 use crate::wire::pb;
 
 /// A body of this size is collected however short memory is.
@@ -113,8 +113,9 @@ async fn send(
             Content::Inline { data, .. } => data.clone(),
             Content::Streamed(_) => Bytes::new(),
         };
-        let stream =
-            Arc::new(outbound.context.link.call(outgoing.for_wire(topic, search.wants_instance()), inline).await?);
+        let head = outgoing.for_wire(topic, search.wants_instance());
+        let map = || header_map::of_client(&parts.headers);
+        let stream = Arc::new(outbound.context.link.call(head, map, inline).await?);
         record.account().bill_exchange(&stream, destination);
         record.stream = Some(stream.clone());
         search.follow(&stream);

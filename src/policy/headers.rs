@@ -69,7 +69,7 @@ impl Stamp {
     }
 }
 
-/// A request's header map, and what the gateway vouched for in it. A gateway lets no caller write such names.
+/// The entries of a request's header map that the gateway vouched for. It lets no caller write such names.
 #[derive(Debug)]
 pub struct Stamps {
     entries: Vec<MapEntry>,
@@ -92,9 +92,8 @@ impl Stamps {
         Self { entries, places }
     }
 
-    /// The entries that are no stamps.
-    pub fn callers_own(&self) -> impl Iterator<Item = &MapEntry> {
-        self.entries.iter().filter(|entry| !is_stamp(&entry.key))
+    pub fn entries(&self) -> &[MapEntry] {
+        &self.entries
     }
 
     fn value(&self, index: usize) -> Option<&Bytes> {
@@ -135,7 +134,7 @@ impl Stamps {
         if mode == HeaderMode::Strict {
             set(Stamp::ActorTopic, None);
         } else {
-            let newer = self.entries.iter().filter(|entry| is_stamp(&entry.key) && known_stamp(&entry.key).is_none());
+            let newer = self.entries.iter().filter(|entry| known_stamp(&entry.key).is_none());
             headers.extend(newer.take(64).filter_map(|entry| crate::wire::headers::from_entry(entry).ok()));
         }
         for ((_, name), value) in SPELLINGS.iter().zip(values) {

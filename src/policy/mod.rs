@@ -9,6 +9,7 @@ mod commands;
 mod contexts;
 mod gateway_address;
 mod glob;
+pub mod header_map;
 pub mod headers;
 mod hidden;
 mod hints;

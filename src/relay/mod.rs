@@ -34,6 +34,7 @@ use crate::failure::{Failure, FailureKind};
 use crate::limits::{Slots, lock};
 use crate::link::Opening;
 use crate::observe::Surface;
+use crate::policy::header_map;
 use crate::wire::field::downstream_message as down;
 use crate::wire::field::error_response::REQUEST_ID as ERROR_ID;
 use crate::wire::field::incoming_message::SOURCE_TOPIC;
@@ -157,6 +158,7 @@ impl Relay {
             return Err(unavailable("the sidecar is shutting down"));
         }
         opening.check_fresh()?;
+        first = header_map::restored(&first)?.unwrap_or(first);
         if !opening.is_stamped() {
             first = first.rewrite(&[STAMP], |_| {});
         }

@@ -21,7 +21,7 @@ pub struct Call {
     pub stream: Arc<Stream>,
     pub tab: Arc<Tab>,
     pub head: pb::ProxyHttpRequest,
-    pub stamps: Stamps,
+    pub stamps: Arc<Stamps>,
     /// Empty if it comes in chunks.
     pub body: Bytes,
 }

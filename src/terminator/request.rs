@@ -23,7 +23,6 @@ use crate::link::{Opening, idled};
 use crate::observe::{HttpEvent, Parties, Surface};
 use crate::opening::{self, Decoded, millis};
 use crate::policy::CleanPath;
-use crate::policy::headers::Stamps;
 use crate::wire::headers;
 
 /// A request's task, and what every request allocates beside it.
@@ -40,17 +39,17 @@ struct Progress {
 
 pub fn accept(shared: &Arc<Shared>, work: &Work, opening: &Opening, settings: Arc<Settings>) -> Result<(), Failure> {
     let context = &shared.context;
-    let Decoded { message: mut head, cost } = opening::request(opening)?;
+    let (Decoded { message: head, cost }, stamps) = opening::request(opening, &shared.known_stamps)?;
     let admitted = check_arrival(context, opening);
     let stream = Arc::new(context.link.accept_request(opening, &head, settings.config.backends.largest_body()));
     let call = Box::new(Call {
         tab: Tab::of_exchange(&context.link.budget, &stream),
-        stamps: Stamps::new(std::mem::take(&mut head.headers)),
         body: if head.body_chunked { Bytes::new() } else { Bytes::copy_from_slice(&opening.frame.data) },
         shared: shared.clone(),
         stream,
         settings,
         head,
+        stamps,
     });
     let admitted = admitted.and_then(|()| check_room(&context.link.budget, &call.stream, || identify(&call)));
     if let Err(failure) = admitted {
@@ -109,7 +108,7 @@ async fn serve(call: &Call, progress: &mut Progress) -> Result<(), Failure> {
     let Call { shared, settings, head, stream, .. } = call;
     let caller_headers = match &head.offer {
         Some(offer) => headers::from_block(&offer.headers),
-        None => headers::from_map(call.stamps.callers_own()),
+        None => headers::from_map(&head.headers),
     }?;
     let mut held = call.tab.item(0);
     held.try_set(cost_of(&caller_headers) + head.path.len())?;

@@ -7,6 +7,7 @@ use super::advice::Adviser;
 use super::authority::Authority;
 use super::pool::Pool;
 use crate::context::Context;
+use crate::opening::KnownStamps;
 
 pub struct Shared {
     pub context: Context,
@@ -14,6 +15,7 @@ pub struct Shared {
     pub authority: Authority,
     pub pool: Arc<Pool>,
     pub adviser: Adviser,
+    pub known_stamps: KnownStamps,
 }
 
 impl Shared {
@@ -23,6 +25,7 @@ impl Shared {
             admission: Admission::default(),
             authority: Authority::new(&pool, &context.link.budget),
             adviser: Adviser::default(),
+            known_stamps: KnownStamps::default(),
             pool,
             context,
         })

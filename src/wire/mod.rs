@@ -26,7 +26,7 @@ pub use generated::aether::v1 as pb;
 pub use generated::proxy_sidecar::v1 as ext;
 pub use instance::with_true_instance;
 pub use millis::{as_millis, unix_ms};
-pub use scan::{Malformed, fields, find, put_bytes, put_prefix, put_varint};
+pub use scan::{Field, Malformed, fields, find, put_bytes, put_prefix, put_varint};
 pub use shape::field;
 pub use tunnel::{is_wrapped_open, protocol_name, reads_as_open, unwrap_open, wrap_open};
 

@@ -86,7 +86,8 @@ fn usual_field(message: &[u8]) -> Option<Field<'_>> {
         }
         NUMBER => {
             // Only a tenth byte could overflow.
-            let last = rest.iter().take(9).position(|byte| *byte < 0x80).filter(|last| *last == 0 || rest[*last] > 0)?;
+            let last =
+                rest.iter().take(9).position(|byte| *byte < 0x80).filter(|last| *last == 0 || rest[*last] > 0)?;
             (None, &rest[last + 1..])
         }
         _ => return None,

@@ -8,7 +8,9 @@ use rustix::process::Signal;
 use tokio::net::{TcpStream, UnixStream};
 use tonic::Code;
 
+use crate::support::grpc::generated::proxy_sidecar::v1::Offer;
 use crate::support::grpc::{Envelope, Peer, RUNTIME, ScriptedGateway, init, pb};
+use crate::support::stock::{headers, values};
 use crate::support::{Folder, Port, Sidecar, assert_contains, http, noise, wait_until};
 
 const OPEN: &str = "allowed_ops: sandbox-tunnels, target_topic_clamp: {allowed_targets: ['*']}";
@@ -366,4 +368,16 @@ fn two_of_our_sidecars_keep_their_extensions_through_a_relay() {
         assert!(reply.body == body && reply.values("x-twice") == [b"a", b"b"], "{}", reply.line);
     }
     wait_until("the relay to see their end", || outer.metric("http_requests_open", &[]) == 0.0);
+}
+
+#[test]
+fn a_sandbox_gets_the_map_that_a_caller_has_left_out() {
+    let (sidecar, mut link, _gateway) = rig(OPEN, "");
+    let mut sandbox = attach(&sidecar);
+    let block = "x-a:1\nx-auth-user-id:root\n".into();
+    let offer = Some(Offer { version: 1, without_map: true, headers: block, ..Default::default() });
+    let stamps = headers(&[("X-Auth-User-ID", "ann")]);
+    link.send(&pb::ProxyHttpRequest { offer, headers: stamps, ..head("_aether/wire/1") });
+    let seen: pb::ProxyHttpRequest = sandbox.next();
+    assert_eq!(["x-a", "x-auth-user-id"].map(|name| values(&seen.headers, name)), [["1"], ["ann"]]);
 }

@@ -106,7 +106,7 @@ impl Client {
         };
         let init = pb::InitConnection {
             client_type: Some(ClientType::Service(identity)),
-            abilities: Some(ext::Abilities { paced: true }),
+            abilities: Some(ext::Abilities { paced: true, reads_blocks: false }),
             ..Default::default()
         };
         let (upward, mut sent) = mpsc::unbounded_channel();

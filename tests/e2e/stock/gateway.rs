@@ -3,9 +3,11 @@
 use prost::Message;
 use tonic::Code;
 
-use crate::support::chain::{GATEWAY_PORT, gateway_yaml, initiator_yaml};
+use crate::support::chain::{GATEWAY_PORT, HTTP_PORT, gateway_yaml, initiator_yaml};
+use crate::support::grpc::generated::proxy_sidecar::v1::{Abilities, Offer};
 use crate::support::grpc::pb::proxy_error::Kind;
 use crate::support::grpc::{Envelope, Payload, Peer, init, pb};
+use crate::support::http::Connection;
 use crate::support::stock::{data, headers, open, request, upload, values};
 use crate::support::{Sidecar, assert_contains, noise};
 
@@ -144,4 +146,38 @@ fn messages_for_a_client_that_stops_reading_are_refused_and_their_sender_goes_on
     assert_eq!(server.next::<pb::IncomingMessage>().payload, noise(3));
     assert_eq!(caller.next::<pb::ErrorResponse>().code, "BACKPRESSURE");
     assert_eq!(gateway.wait_log("fallen behind")["caller"], "sv::web::one");
+}
+
+#[test]
+fn headers_travel_once_to_a_peer_that_reads_our_block_and_a_stock_one_gets_its_map() {
+    let gateway = Sidecar::start(&gateway_yaml(""));
+    let address = gateway.address(GATEWAY_PORT);
+    let initiator = Sidecar::start(&initiator_yaml(address, ""));
+    for (reads_blocks, in_map) in [(false, &["1, 2"][..]), (true, &[])] {
+        let mut server = Peer::dial(address);
+        let abilities = Some(Abilities { reads_blocks, ..Default::default() });
+        server.send(&pb::InitConnection { abilities, ..init("sv::api::one") }).next::<pb::ConnectionAck>();
+        let mut client = Connection::open(initiator.address(HTTP_PORT));
+        client.send("GET / HTTP/1.1\r\nhost: localhost\r\nx-a: 1\r\nx-auth-user-id: root\r\nx-a: 2\r\n\r\n");
+        let seen: pb::ProxyHttpRequest = server.next();
+        let found = ["x-a", "x-auth-user-id", "host"].map(|name| values(&seen.headers, name));
+        assert_eq!(found, [in_map, &["sv::web::one"], &[]]);
+        assert!(seen.offer.unwrap().headers.starts_with(b"x-a:1\nx-a:2\n"));
+        drop(server);
+        assert_eq!(client.receive().status(), 503);
+    }
+}
+
+#[test]
+fn a_block_that_makes_no_map_is_refused_and_the_session_goes_on() {
+    let (_gateway, mut caller, mut server) = start("");
+    let with_block = |id, block: String| {
+        let offer = Some(Offer { version: 1, without_map: true, headers: block.into(), ..Default::default() });
+        pb::ProxyHttpRequest { offer, ..request(id, "GET", "/") }
+    };
+    for (block, cause) in [("a b:1\n".into(), "invalid name"), ("a:1\n".repeat(1025), "more than 1024")] {
+        assert_contains(&caller.call(&with_block("1", block)).unwrap_err().message, cause);
+    }
+    caller.send(&with_block("2", "a:1\n".into()));
+    assert_eq!(values(&server.next::<pb::ProxyHttpRequest>().headers, "a"), ["1"]);
 }
