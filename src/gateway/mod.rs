@@ -1,4 +1,4 @@
-//! The embedded gateway: a router that speaks Aether's wire and never looks inside HTTP or TCP.
+//! The embedded gateway: a router that speaks Aether's wire and never looks inside a body or a tunnel.
 //!
 //! It checks each frame and who sent it, keeps each sender's order, and drops nothing without failing its exchange.
 

@@ -4,8 +4,12 @@ use bytes::BufMut;
 use http::{HeaderMap, header};
 
 use super::headers::{end_to_end, is_stamp};
+use crate::failure::{Failure, FailureKind};
 use crate::wire::field::{map_entry, offer, proxy_http_request as head};
-use crate::wire::{Field, Frame, Kind, Malformed, fields, find, headers, pb};
+use crate::wire::{Direction, Field, Frame, Kind, MAX_ENVELOPE, MAX_ID, fields, find, headers, pb};
+
+/// Leaves room for another id.
+const MOST_WEIGHT: usize = MAX_ENVELOPE - MAX_ID;
 
 /// A client's headers in the stock form. A stock terminator would pass `Host`, `Expect` and stamps on as they are.
 pub fn of_client(all: &HeaderMap) -> Vec<pb::MapEntry> {
@@ -20,25 +24,32 @@ pub fn holds_stamp(field: &Field) -> bool {
 }
 
 /// A checked frame with the map that its caller has left out. `None` if it has left none out.
-pub fn restored(frame: &Frame) -> Result<Option<Frame>, Malformed> {
+pub fn restored(frame: &Frame) -> Result<Option<Frame>, Failure> {
     let offer = frame.field(head::OFFER).and_then(|field| field.content).unwrap_or_default();
     if frame.kind != Kind::HttpRequest || find(offer, offer::WITHOUT_MAP).and_then(|flag| flag.varint()) != Some(1) {
         return Ok(None);
     }
     let block = find(offer, offer::HEADERS).and_then(|field| field.content).unwrap_or_default();
     let entries = of_client(&headers::from_block(&frame.fields.slice_ref(block))?);
-    Ok(Some(frame.rewrite(&[head::HEADERS], |out| {
+    let whole = frame.rewrite(&[head::HEADERS], |out| {
         prost::encoding::message::encode_repeated(head::HEADERS, &entries, out);
         for stamp in fields(&frame.fields).flatten().filter(holds_stamp) {
             out.put_slice(stamp.raw);
         }
-    })))
+    });
+    // It has grown since it was admitted, and a frame past a limit could end its receiver's stream.
+    whole.check(Direction::Down)?;
+    if whole.weight() > MOST_WEIGHT {
+        let reason = format!("with its headers in the stock form, the request would be over {MOST_WEIGHT} bytes");
+        return Err(FailureKind::TooLarge.because(reason));
+    }
+    Ok(Some(whole))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::{Direction, ext};
+    use crate::wire::ext;
 
     fn head(block: &'static str, map: &[(&'static str, &'static str)], without_map: bool) -> Frame {
         let offer = Some(ext::Offer { headers: block.into(), without_map, ..Default::default() });
@@ -53,6 +64,20 @@ mod tests {
         let expected = head(block, &[("A", "1, 2"), ("X-Auth-User-ID", "ann")], true);
         assert_eq!(frame.decode::<pb::ProxyHttpRequest>(), expected.decode());
         assert_eq!(frame.check(Direction::Down), Ok(()));
+    }
+
+    #[test]
+    fn a_head_that_its_map_takes_past_a_limit_is_refused() {
+        let with_header = |byte: u8, length: usize| {
+            let block = [&b"a:"[..], &vec![byte; length], b"\n"].concat().into();
+            let offer = Some(ext::Offer { headers: block, without_map: true, ..Default::default() });
+            Frame::new(Kind::HttpRequest, &pb::ProxyHttpRequest { offer, ..Default::default() })
+        };
+        let body = vec![0; MAX_ENVELOPE - 170_000].into();
+        for frame in [with_header(b'x', 100_000).with_data(body), with_header(0xff, 200_000)] {
+            assert!(frame.check(Direction::Up).is_ok() && frame.weight() < MOST_WEIGHT);
+            assert_eq!(restored(&frame).unwrap_err().kind, FailureKind::TooLarge);
+        }
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! Which headers cross the proxy, and the identity headers that a backend gets.
 
 use bytes::Bytes;
+use foldhash::HashSet;
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
 use super::backend::HeaderMode;
@@ -185,10 +186,9 @@ pub fn has_token(headers: &HeaderMap, name: HeaderName, token: &str) -> bool {
 /// The headers that are meant for the far end, and not for this connection alone (RFC 9110, section 7.6.1).
 pub fn end_to_end(headers: &HeaderMap) -> impl Iterator<Item = (&HeaderName, &HeaderValue)> {
     let is_standard = |item: &&str| item.eq_ignore_ascii_case("keep-alive") || item.eq_ignore_ascii_case("close");
-    let named: Vec<&str> = tokens(headers, header::CONNECTION).filter(|item| !is_standard(item)).take(256).collect();
-    headers.iter().filter(move |(name, _)| {
-        !is_hop_by_hop(name) && !named.iter().any(|item| item.eq_ignore_ascii_case(name.as_str()))
-    })
+    let named = tokens(headers, header::CONNECTION).filter(|item| !is_standard(item)).take(256);
+    let named: HashSet<HeaderName> = named.filter_map(|item| item.parse().ok()).collect();
+    headers.iter().filter(move |(name, _)| !is_hop_by_hop(name) && !named.contains(*name))
 }
 
 fn is_hop_by_hop(name: &HeaderName) -> bool {
