@@ -109,3 +109,28 @@ impl AsyncWrite for Resettable {
         Pin::new(&mut self.stream).poll_shutdown(cx)
     }
 }
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use futures_util::FutureExt;
+    use socket2::SockRef;
+    use tokio::io::AsyncReadExt;
+    use tokio::net::TcpListener;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_waiting_reader_stops_delaying_its_acks_only_when_asked() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let stream = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        stream.set_quickack(false).unwrap();
+        let observed = SockRef::from(&stream).try_clone().unwrap();
+        let acks = AckSwitch::default();
+        let (mut socket, _) = Resettable::with_acks(stream, &acks);
+        assert!(socket.read_u8().now_or_never().is_none());
+        assert!(!observed.tcp_quickack().unwrap());
+        acks.hurry();
+        assert!(socket.read_u8().now_or_never().is_none());
+        assert!(observed.tcp_quickack().unwrap());
+    }
+}

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use quinn::crypto::rustls::QuicClientConfig;
 
 use super::paths::UdpPath;
-use super::{QUIC_PORT, Site, echoing, gateway_file, link, node_file};
+use super::{NODE, QUIC_PORT, Site, echoing, gateway_file, link, node_file, run};
 use crate::support::chain::http_backend;
 use crate::support::pki::{Ca, trusting};
 use crate::support::{Folder, Sidecar, assert_contains, http, noise, receive_datagram, udp_socket, wait_until};
@@ -37,9 +37,12 @@ fn a_path_that_stops_passing_udp_is_left_for_the_next_address() {
 
 #[test]
 fn a_gateway_that_was_killed_tells_its_old_clients_as_soon_as_it_is_back() {
-    let site = Site::start();
-    let node = site.node(&[format!("quic://{}", site.udp)], echoing());
-    let Site { gateway, udp, .. } = site;
+    // It comes back with TCP on its UDP port too, which another test could be using on 127.0.0.1.
+    let file = |advertise: &str| gateway_file("127.0.0.77:0", true, advertise);
+    let gateway = Sidecar::start(&file(""));
+    let udp = gateway.address(QUIC_PORT);
+    gateway.reload(&file(&format!("'quic://{udp}'")));
+    let node = Sidecar::start(&node_file(&run(gateway.command("token").arg(NODE)), echoing()));
     let folder = gateway.folder.clone();
     drop(gateway);
     let _gateway = Sidecar::spawn(&folder, &gateway_file(&udp.to_string(), true, ""), |_| {}).ready();
