@@ -91,7 +91,13 @@ def start_nginx_proxy(lab: Lab, programs: Programs, origin: Contender) -> Conten
 
 
 def _start_nginx(
-    lab: Lab, programs: Programs, name: str, settings: str, location: str, prefix: Sequence[str] = (), protocol: str = ""
+    lab: Lab,
+    programs: Programs,
+    name: str,
+    settings: str,
+    location: str,
+    prefix: Sequence[str] = (),
+    protocol: str = "",
 ) -> Contender:
     port = free_port()
     temporary = " ".join(f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))

@@ -123,5 +123,7 @@ def _cluster(port: int, is_http2: bool) -> Config:
     return {
         "name": "next",
         "load_assignment": {"cluster_name": "next", "endpoints": [{"lb_endpoints": [{"endpoint": _place(port)}]}]},
-        "typed_extension_protocol_options": {f"envoy.extensions.{kind}": _typed(kind, {"explicit_http_config": version})},
+        "typed_extension_protocol_options": {
+            f"envoy.extensions.{kind}": _typed(kind, {"explicit_http_config": version})
+        },
     }

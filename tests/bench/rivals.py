@@ -8,6 +8,7 @@ from . import contenders, h2load, proxies
 from .contenders import BULK, SMALL, Contender
 from .measures import Bench, costs, describe_costs, medians, rates, speeds, tails
 from .proxies import ENVOY, HAPROXY
+from .report import Samples
 
 OURS, APART = "ours", "ours, with the gateway apart"
 CALLS_AT_ONCE = 32
@@ -50,8 +51,8 @@ def grpc(bench: Bench) -> None:
         return calls
 
     turns = bench.in_turns({each.name: partial(turn, each) for each in start_field(bench, origin, is_grpc=True)})
-    rows = {
-        name: [tuple(calls.per_second for calls in each), tuple(calls.cpu_us_per_call for calls in each)]
+    rows: dict[str, list[Samples]] = {
+        name: [[calls.per_second for calls in each], [calls.cpu_us_per_call for calls in each]]
         for name, each in turns.items()
     }
     title = f"Unary gRPC calls of 1 KiB each way, {CALLS_AT_ONCE} at once, over TLS"
