@@ -36,7 +36,8 @@ pub fn make_room() -> Rlimit {
         tracing::debug!(%error, "cannot raise the limit on open files");
     }
     // glibc raises its mmap and trim thresholds to the largest block that has been freed. Left at their defaults, every
-    // chunk of a bulk stream is mapped, faulted in and unmapped again.
+    // chunk of a bulk stream is mapped, faulted in and unmapped again. With that mended, jemalloc and mimalloc gain
+    // too little to be worth a dependency.
     drop(std::hint::black_box(Vec::<u8>::with_capacity(4 << 20)));
     given
 }
