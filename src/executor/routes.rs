@@ -20,7 +20,6 @@ use crate::link::Opening;
 use crate::observe::{OrderNote, OrderStage};
 use crate::opening::{self, Decoded};
 use crate::orders::{Control, Ground, MAX_ORDER_BYTES, Refusal, Task};
-use crate::wire::headers;
 
 /// A request's task, and what every request allocates beside it.
 const TASK_COST: usize = 8 << 10;
@@ -32,10 +31,7 @@ pub fn accept(shared: &Arc<Shared>, opening: &Opening, settings: Arc<Settings>) 
     let link = &shared.context.link;
     let (Decoded { message: head, cost }, stamps) = opening::request(opening, &shared.known_stamps)?;
     opening.check_fresh()?;
-    let headers = match &head.offer {
-        Some(offer) => headers::from_block(&offer.headers),
-        None => headers::from_map(&head.headers),
-    }?;
+    let headers = opening::callers_headers(&head)?;
     let node = link.up_now()?.topic.clone();
     if !link.make_room_for(stamps.caller(), BACKEND) {
         return Err(buffers_full());

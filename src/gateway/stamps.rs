@@ -7,14 +7,13 @@ use bytes::Bytes;
 
 use crate::config::Grant;
 use crate::failure::{Failure, FailureKind};
-use crate::policy::headers::Stamp;
+use crate::policy::headers::{Stamp, is_plain_name};
 use crate::wire::authority::{ON_BEHALF_OF, on_behalf};
 use crate::wire::field::{map_entry, proxy_http_request};
 use crate::wire::{ext, pb, put_bytes, topic};
 
 /// As a grant's `principal_id`, it lets the delegate name any subject of the grant's type.
 const ANYONE: &str = "*";
-const MAX_SUBJECT_ID: usize = 256;
 
 /// A grant, and the subject for whom it is used.
 pub struct Granted {
@@ -49,9 +48,8 @@ pub fn check_grant(
 /// An id that the delegate chooses goes into headers, so it must be one that they carry unchanged.
 fn covers(grant: &Grant, subject: &pb::PrincipalRef) -> bool {
     let id = &subject.principal_id;
-    let is_plain = (1..=MAX_SUBJECT_ID).contains(&id.len()) && id.trim() == id && !id.contains(char::is_control);
     subject.principal_type.eq_ignore_ascii_case(&grant.subject.principal_type)
-        && (*id == grant.subject.principal_id || (grant.subject.principal_id == ANYONE && is_plain))
+        && (*id == grant.subject.principal_id || (grant.subject.principal_id == ANYONE && is_plain_name(id)))
 }
 
 fn put_header(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {

@@ -41,6 +41,15 @@ impl Tally {
         events.push_back(Instant::now());
     }
 
+    /// Records the event and returns true, unless the key has had its limit.
+    pub fn try_record(&mut self, key: impl Hash) -> bool {
+        let has_room = !self.is_full(&key);
+        if has_room {
+            self.record(key);
+        }
+        has_room
+    }
+
     fn forget_stalest(&mut self) {
         if let Some((&key, _)) = self.latest.iter().min_by_key(|(_, events)| events.back()) {
             self.latest.remove(&key);

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::HeaderMap;
 use prost::Message;
 
 pub use self::known_stamps::KnownStamps;
@@ -15,7 +16,7 @@ use crate::limits::MAX_HEAD_BYTES;
 use crate::link::Opening;
 use crate::policy::header_map::holds_stamp;
 use crate::policy::headers::Stamps;
-use crate::wire::{Direction, Frame, Kind, Malformed, ext, fields, pb};
+use crate::wire::{Direction, Frame, Kind, Malformed, ext, fields, headers, pb};
 
 /// What an entry of a few bytes takes once it is decoded: its place in a list or a map, and an allocation or two.
 const ENTRY_COST: usize = 160;
@@ -53,6 +54,14 @@ pub fn request(
     let entries = map().count() + scopes(head.authorization.as_ref(), head.stamp.as_ref());
     let cost = 2 * frame.fields.len() - in_map - in_block + entries * ENTRY_COST;
     Ok((Decoded { message: head, cost }, stamps))
+}
+
+/// The caller's own headers, from our block or else from the map.
+pub fn callers_headers(head: &pb::ProxyHttpRequest) -> Result<HeaderMap, Malformed> {
+    match &head.offer {
+        Some(offer) => headers::from_block(&offer.headers),
+        None => headers::from_map(&head.headers),
+    }
 }
 
 /// A head's other fields, and the entries that the gateway has stamped on it.

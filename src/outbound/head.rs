@@ -11,7 +11,7 @@ use super::refusal::Refusal;
 use crate::config::Destination;
 use crate::failure::{Failure, FailureKind};
 use crate::net::HostPort;
-use crate::policy::headers::{self as rules, end_to_end};
+use crate::policy::headers as rules;
 use crate::wire::{as_millis, ext, headers, pb};
 
 /// What a field takes in a `HeaderMap`, besides its name and value.
@@ -97,8 +97,7 @@ impl Outgoing<'_> {
             rules::has_token(all, header::TE, "trailers").then_some((&TE.0, &TE.1)),
             (self.is_chunked && expects_continue(request)).then_some((&EXPECT.0, &EXPECT.1)),
         ];
-        let fields = end_to_end(all).filter(|(name, _)| !matches!(**name, header::HOST | header::EXPECT));
-        let block = headers::to_block(fields.chain(ours_only.into_iter().flatten()));
+        let block = headers::to_block(rules::passed_on(all).chain(ours_only.into_iter().flatten()));
         pb::ProxyHttpRequest {
             target_topic,
             backend_name: destination.backend_name.clone(),

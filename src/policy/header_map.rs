@@ -1,9 +1,9 @@
 //! The map of a request head, which is all that a stock peer reads of its headers.
 
 use bytes::BufMut;
-use http::{HeaderMap, header};
+use http::HeaderMap;
 
-use super::headers::{end_to_end, is_stamp};
+use super::headers::{is_stamp, passed_on};
 use crate::failure::{Failure, FailureKind};
 use crate::wire::field::{map_entry, offer, proxy_http_request as head};
 use crate::wire::{Direction, Field, Frame, Kind, MAX_ENVELOPE, MAX_ID, fields, find, headers, pb};
@@ -13,8 +13,7 @@ const MOST_WEIGHT: usize = MAX_ENVELOPE - MAX_ID;
 
 /// A client's headers in the stock form. A stock terminator would pass `Host`, `Expect` and stamps on as they are.
 pub fn of_client(all: &HeaderMap) -> Vec<pb::MapEntry> {
-    let fields = end_to_end(all).filter(|(name, _)| !matches!(**name, header::HOST | header::EXPECT));
-    headers::to_map(fields.filter(|(name, _)| !is_stamp(name.as_ref())))
+    headers::to_map(passed_on(all).filter(|(name, _)| !is_stamp(name.as_ref())))
 }
 
 /// Whether a field of a request head is an entry that only a gateway may write.

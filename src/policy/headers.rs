@@ -10,6 +10,10 @@ use crate::wire::pb::MapEntry;
 
 /// Carries the hop count across a backend, so that a loop of sidecars ends at the gateway's depth limit.
 pub const DEPTH: HeaderName = HeaderName::from_static("x-aether-chain-depth");
+pub const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+pub const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+/// Of a user or a subject. An order takes no longer one.
+pub const MAX_NAME: usize = 256;
 const WORKSPACE: HeaderName = HeaderName::from_static("x-workspace-id");
 
 /// The headers that a gateway stamps on a request.
@@ -158,18 +162,41 @@ pub fn is_stamp(name: &[u8]) -> bool {
     starts(b"x-auth-") || starts(b"x-aether-")
 }
 
-/// Whether a backend could take a header of this name for a gateway's word on who is calling.
-pub fn is_identity(name: &HeaderName) -> bool {
-    let folded = name.as_str().replace(|letter: char| !letter.is_ascii_alphanumeric(), "-");
-    folded.starts_with("x-aether-") || SPELLINGS.iter().any(|(_, stamp)| stamp.as_str() == folded)
+/// A header's name as a CGI-style server reads it, which takes `X_Auth_User` for `X-Auth-User`.
+#[derive(Clone, Copy)]
+pub struct Folded<'a>(pub &'a str);
+
+impl Folded<'_> {
+    pub fn is(self, name: &str) -> bool {
+        self.bytes().eq(name.bytes())
+    }
+
+    pub fn starts_with(self, prefix: &str) -> bool {
+        self.bytes().take(prefix.len()).eq(prefix.bytes())
+    }
+
+    fn bytes(self) -> impl Iterator<Item = u8> {
+        self.0.bytes().map(|byte| if byte.is_ascii_alphanumeric() { byte.to_ascii_lowercase() } else { b'-' })
+    }
 }
 
-/// Whether a caller's own header may reach a backend. CGI-style servers read `X_Auth_User` as `X-Auth-User`.
+/// Whether a backend could take a header of this name for a gateway's word on who is calling.
+pub fn is_identity(name: &HeaderName) -> bool {
+    let folded = Folded(name.as_str());
+    folded.starts_with("x-aether-") || SPELLINGS.iter().any(|(_, stamp)| folded.is(stamp.as_str()))
+}
+
+/// Whether a caller's own header may reach a backend.
 pub fn admits(name: &HeaderName, mode: HeaderMode) -> bool {
-    let folded = || name.as_str().bytes().map(|byte| if byte.is_ascii_alphanumeric() { byte } else { b'-' });
-    let starts = |prefix: &str| folded().take(prefix.len()).eq(prefix.bytes());
-    let claims_authority = || name == header::AUTHORIZATION || folded().eq(WORKSPACE.as_str().bytes());
-    !(starts("x-auth-") || starts("x-aether-") || (mode == HeaderMode::Strict && claims_authority()))
+    let folded = Folded(name.as_str());
+    let is_stamped = folded.starts_with("x-auth-") || folded.starts_with("x-aether-");
+    let claims_authority = || name == header::AUTHORIZATION || folded.is(WORKSPACE.as_str());
+    !(is_stamped || (mode == HeaderMode::Strict && claims_authority()))
+}
+
+/// Whether the name of a user or a subject reaches a backend in a header unchanged.
+pub fn is_plain_name(name: &str) -> bool {
+    (1..=MAX_NAME).contains(&name.len()) && name.trim() == name && !name.contains(char::is_control)
 }
 
 /// The comma-separated items of a header, over all its lines.
@@ -189,6 +216,11 @@ pub fn end_to_end(headers: &HeaderMap) -> impl Iterator<Item = (&HeaderName, &He
     let named = tokens(headers, header::CONNECTION).filter(|item| !is_standard(item)).take(256);
     let named: HashSet<HeaderName> = named.filter_map(|item| item.parse().ok()).collect();
     headers.iter().filter(move |(name, _)| !is_hop_by_hop(name) && !named.contains(*name))
+}
+
+/// Those of a client's headers that travel as they are. `Host` and `Expect` each have a rule of their own.
+pub fn passed_on(headers: &HeaderMap) -> impl Iterator<Item = (&HeaderName, &HeaderValue)> {
+    end_to_end(headers).filter(|(name, _)| !matches!(**name, header::HOST | header::EXPECT))
 }
 
 fn is_hop_by_hop(name: &HeaderName) -> bool {

@@ -7,22 +7,18 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_encode_byte, utf8_percent_enc
 
 use super::cookies;
 use crate::policy::User;
-use crate::policy::headers::tokens;
+use crate::policy::headers::{FORWARDED_HOST, FORWARDED_PROTO, Folded, tokens};
 
 const USER: HeaderName = HeaderName::from_static("x-forwarded-user");
 const GROUPS: HeaderName = HeaderName::from_static("x-forwarded-groups");
 const FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
-const HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
-const PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 /// A group's name must not read as two.
 const ESCAPED_IN_GROUPS: &AsciiSet = &CONTROLS.add(b',').add(b'%');
 
-/// Whether a backend could take this header for a proxy's word. CGI-style servers read `_` as `-`.
+/// Whether a backend could take this header for a proxy's word.
 pub fn is_a_proxys_word(name: &str) -> bool {
-    let folded =
-        || name.bytes().map(|byte| if byte.is_ascii_alphanumeric() { byte.to_ascii_lowercase() } else { b'-' });
-    let starts = |prefix: &str| folded().take(prefix.len()).eq(prefix.bytes());
-    starts("x-forwarded-") || ["forwarded", "x-real-ip"].iter().any(|whole| folded().eq(whole.bytes()))
+    let folded = Folded(name);
+    folded.starts_with("x-forwarded-") || folded.is("forwarded") || folded.is("x-real-ip")
 }
 
 /// `host` is as the client wrote it.
@@ -41,8 +37,8 @@ pub fn write(headers: &mut HeaderMap, user: &User, address: IpAddr, host: Header
             headers.insert(name, value);
         }
     }
-    headers.insert(HOST, host);
-    headers.insert(PROTO, HeaderValue::from_static("https"));
+    headers.insert(FORWARDED_HOST, host);
+    headers.insert(FORWARDED_PROTO, HeaderValue::from_static("https"));
 }
 
 /// A header that `Connection` names is dropped on the way, so a client could have ours dropped.

@@ -70,13 +70,7 @@ impl Shared {
     ///
     /// Failed tries are counted apart, so that a client that only lacks a proof uses up none.
     pub fn is_flooding(&self, address: IpAddr, is_failed_try: bool) -> bool {
-        let key = (source(address), is_failed_try);
-        let mut refused = lock(&self.refused_strangers);
-        let is_full = refused.is_full(key);
-        if !is_full {
-            refused.record(key);
-        }
-        is_full
+        !lock(&self.refused_strangers).try_record((source(address), is_failed_try))
     }
 
     pub fn has_failed_too_often(&self, address: IpAddr) -> bool {

@@ -27,12 +27,8 @@ impl Trades {
 
     /// Waits for the address's turn. `None` if this login has had its tries.
     pub async fn enter(&self, nonce: &str, address: IpAddr) -> Option<OwnedSemaphorePermit> {
-        {
-            let mut tried = lock(&self.tried);
-            if tried.is_full(nonce) {
-                return None;
-            }
-            tried.record(nonce);
+        if !lock(&self.tried).try_record(nonce) {
+            return None;
         }
         self.turns_of(source(address)).acquire_owned().await.ok()
     }

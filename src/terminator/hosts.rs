@@ -1,12 +1,10 @@
 //! The `Host` that a backend gets, and the URLs in headers that must change with it.
 
 use http::uri::Authority;
-use http::{HeaderMap, HeaderName, HeaderValue, header};
+use http::{HeaderMap, HeaderValue, header};
 
 use crate::config::{HostHeader, HttpBackend, HttpUrl};
-
-const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
-const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+use crate::policy::headers::{FORWARDED_HOST, FORWARDED_PROTO};
 
 /// The names of one request's two ends.
 pub struct Hosts<'a> {

@@ -23,7 +23,6 @@ use crate::link::{Opening, idled};
 use crate::observe::{HttpEvent, Parties, Surface};
 use crate::opening::{self, Decoded, millis};
 use crate::policy::CleanPath;
-use crate::wire::headers;
 
 /// A request's task, and what every request allocates beside it.
 const TASK_COST: usize = 4 << 10;
@@ -106,10 +105,7 @@ fn finish(call: &Call, progress: &Progress, outcome: Result<(), Failure>, elapse
 
 async fn serve(call: &Call, progress: &mut Progress) -> Result<(), Failure> {
     let Call { shared, settings, head, stream, .. } = call;
-    let caller_headers = match &head.offer {
-        Some(offer) => headers::from_block(&offer.headers),
-        None => headers::from_map(&head.headers),
-    }?;
+    let caller_headers = opening::callers_headers(head)?;
     let mut held = call.tab.item(0);
     held.try_set(cost_of(&caller_headers) + head.path.len())?;
     progress.traceparent = caller_headers.get("traceparent").cloned();

@@ -4,11 +4,10 @@ use serde_json::{Map, Value};
 
 use crate::config::Oidc;
 use crate::policy::User;
+use crate::policy::headers::{MAX_NAME, is_plain_name};
 
 pub type Claims = Map<String, Value>;
 
-/// An order takes a name up to this length.
-const MAX_NAME: usize = 256;
 /// The groups go to backends in a header.
 const MAX_GROUP_BYTES: usize = 24 << 10;
 
@@ -18,7 +17,7 @@ pub fn user_in(claims: &Claims, oidc: &Oidc) -> Result<User, String> {
     let name = claims.get(claim).and_then(Value::as_str);
     let name =
         name.ok_or_else(|| format!("the token has no claim {claim} with the user's name (portal.oidc.user_claim)"))?;
-    if name.is_empty() || name.len() > MAX_NAME || name.contains(char::is_control) || name.trim() != name {
+    if !is_plain_name(name) {
         return Err(format!("the claim {claim} must have 1 to {MAX_NAME} bytes, no controls, and no blank at an end"));
     }
     if claim == "email" && is_unverified(claims) {

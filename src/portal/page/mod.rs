@@ -38,12 +38,12 @@ pub fn refusal(refusal: &Refusal, user: Option<&User>, start_over: Option<&str>)
     if let Some(url) = start_over {
         main += &format!("<p><a href=\"{}\">Start over</a></p>", Text(url));
     }
-    document(title, "", &format!("<main class=note>{main}<p class=faint>{status}</p></main>"))
+    note(title, &format!("{main}<p class=faint>{status}</p>"))
 }
 
 pub fn offer_logout() -> Response<Bytes> {
     let main = "<h1>Log out</h1><p>This ends your session on every host of this portal, and closes its shells.</p>";
-    html(document("Log out", "", &format!("<main class=note>{main}{LOGOUT_FORM}</main>")))
+    html(note("Log out", &format!("{main}{LOGOUT_FORM}")))
 }
 
 pub fn logged_out(login_anew: &str) -> Response<Bytes> {
@@ -52,29 +52,34 @@ pub fn logged_out(login_anew: &str) -> Response<Bytes> {
          <p><a href=\"/\">Log in again</a>, or <a href=\"{}\">use another account</a></p>",
         Text(login_anew)
     );
-    html(document("Logged out", "", &format!("<main class=note>{main}</main>")))
+    html(note("Logged out", &main))
 }
 
 pub fn log_out_at(url: &str) -> Response<Bytes> {
     let main = format!(
-        "<main class=note><h1>No session was ended</h1><p>This browser has none on this host.</p>\
-         <p><a href=\"{}\">Log out at the portal</a></p></main>",
+        "<h1>No session was ended</h1><p>This browser has none on this host.</p>\
+         <p><a href=\"{}\">Log out at the portal</a></p>",
         Text(url)
     );
-    html(document("No session was ended", "", &main))
+    html(note("No session was ended", &main))
 }
 
 /// Its form posts to the page's own URL.
 pub fn offer_to_lend(user: &User) -> Response<Bytes> {
     let main = format!(
-        "<main class=note><h1>Log in on the command line</h1><p>A program on this computer asks to act as <b>{}</b>. \
+        "<h1>Log in on the command line</h1><p>A program on this computer asks to act as <b>{}</b>. \
          Go on only if you have just run <code>proxy-sidecar login</code>.</p>\
-         <form method=post><button>Log it in</button></form></main>",
+         <form method=post><button>Log it in</button></form>",
         Text(&user.name)
     );
-    let mut response = html(document("Log in on the command line", "", &main));
+    let mut response = html(note("Log in on the command line", &main));
     response.headers_mut().insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(LENDING_POLICY));
     response
+}
+
+/// A page with one short message. `main` is markup.
+fn note(title: &str, main: &str) -> String {
+    document(title, "", &format!("<main class=note>{main}</main>"))
 }
 
 pub fn terminal(user: &User, node: &str) -> Response<Bytes> {
