@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from rig import host, sidecar
+from rig import host, sidecar, sshd
 from rig.desk import Desk, make_key
 from rig.host import RigError
 from rig.process import KIB, LOOPBACK, MIB, Lab, Process, address, free_port
@@ -54,10 +54,7 @@ def _has_logged(process: Process, text: str) -> bool:
 
 def _start_sshds(lab: Lab, key: Path) -> list[str | Path]:
     """Returns the command that runs `true` through them, on `FEW` loopback addresses."""
-    sshd = host.tool("sshd", "apt-get install openssh-server")
-    if os.geteuid() == 0:
-        # Root's sshd insists on this empty folder.
-        Path("/run/sshd").mkdir(exist_ok=True)
+    program = sshd.program()
     port, host_key, home = free_port(), make_key(lab.folder / "host-key"), lab.folder / "home"
     home.mkdir()
     addresses = [f"127.0.0.{number}" for number in range(1, FEW + 1)]
@@ -73,7 +70,8 @@ def _start_sshds(lab: Lab, key: Path) -> list[str | Path]:
             *("PasswordAuthentication no", "StrictModes no", "UsePAM no", "PidFile none", f"MaxStartups {FEW}"),
         ]
         name = f"sshd-{first}"
-        server = lab.start(name, [sshd, "-D", "-e", "-f", lab.folder / name / "config"], {"config": "\n".join(lines)})
+        argv: list[str | Path] = [program, "-D", "-e", "-f", lab.folder / name / "config"]
+        server = lab.start(name, argv, {"config": "\n".join(lines)})
         server.wait_until(partial(_has_logged, server, "listening"), "listen")
     known = lab.folder / "known-hosts"
     known.write_text(f"* {Path(f'{host_key}.pub').read_text()}")

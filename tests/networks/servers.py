@@ -1,12 +1,12 @@
 """nginx, Squid and sshd, each on a free port of loopback."""
 
-import os
 import re
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
 
-from rig import host
+from rig import host, sshd
+from rig.desk import make_key
 from rig.process import Lab, Process, address, free_port
 
 PROXY_USER, PROXY_PASSWORD = "node", "p@ssword"
@@ -93,22 +93,5 @@ class Sshd:
 
 
 def start_sshd(lab: Lab) -> Sshd:
-    port, host_key, user_key = free_port(), lab.folder / "host key", lab.folder / "user"
-    for key in (host_key, user_key):
-        run("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", key)
-    if os.geteuid() == 0:
-        # Root's sshd insists on this empty folder, which no init script has made in a container.
-        Path("/run/sshd").mkdir(exist_ok=True)
-    config = f"""
-        ListenAddress {address(port)}
-        HostKey "{host_key}"
-        AuthorizedKeysFile {user_key}.pub
-        StrictModes no
-        AuthenticationMethods publickey
-        PidFile none
-        Subsystem sftp internal-sftp
-    """
-    program = host.tool("sshd", "apt-get install openssh-server")
-    argv: list[str | Path] = [program, "-D", "-e", "-f", lab.folder / "sshd/config"]
-    lab.start("sshd", argv, {"config": config}).wait_for_port(port)
-    return Sshd(port, user_key)
+    user_key = make_key(lab.folder / "user")
+    return Sshd(sshd.start(lab, user_key), user_key)

@@ -4,7 +4,7 @@ import os
 import subprocess
 from pathlib import Path
 
-from rig import host, sidecar, tls
+from rig import host, sidecar, sshd, tls
 from rig.desk import make_key
 from rig.process import LOOPBACK, Lab, address, free_port
 from rig.sidecar import CONFIG_FILE, Config, Sidecar
@@ -24,7 +24,7 @@ class Site:
         self.user_key, self._terminal_key = (make_key(lab.folder / name) for name in ("user", "terminal"))
         provider, app = self._start_servers(modules)
         self.portal = Sidecar(lab, "portal", binary, self._portal_file(provider))
-        self.node = Sidecar(lab, "node", binary, self._node_file(app, self._start_sshd()))
+        self.node = Sidecar(lab, "node", binary, self._node_file(app, sshd.start(lab, self.user_key)))
 
     def _start_servers(self, modules: Path) -> tuple[int, int]:
         provider, app = free_port(), free_port()
@@ -33,24 +33,6 @@ class Site:
         script = {"servers.mjs": Path(__file__).with_name("servers.mjs").read_text()}
         self.lab.start("servers", [*argv, f"{self.url}/.portal/callback"], script).wait_for_port(app)
         return provider, app
-
-    def _start_sshd(self) -> int:
-        if os.geteuid() == 0:
-            # Root's sshd insists on this empty folder, which no init script has made in a container.
-            Path("/run/sshd").mkdir(exist_ok=True)
-        port = free_port()
-        settings = f"""
-            ListenAddress {address(port)}
-            HostKey {make_key(self.lab.folder / "host")}
-            AuthorizedKeysFile {self.user_key}.pub
-            AuthenticationMethods publickey
-            StrictModes no
-            PidFile none
-            Subsystem sftp internal-sftp
-        """
-        argv = [str(host.tool("sshd", "apt-get install openssh-server")), "-D", "-e", "-f", "sshd_config"]
-        self.lab.start("sshd", argv, {"sshd_config": settings}).wait_for_port(port)
-        return port
 
     def _portal_file(self, provider: int) -> Config:
         oidc = {"issuer": f"http://{address(provider)}", "client_id": "portal", "client_secret": "a made-up+secret"}
@@ -73,7 +55,7 @@ class Site:
         gateway = {"enabled": True, "listen": address(free_port()), "enrollment": enrollment}
         return sidecar.service("portal") | {"embedded_gateway": gateway, "portal": portal}
 
-    def _node_file(self, app: int, sshd: int) -> Config:
+    def _node_file(self, app: int, ssh: int) -> Config:
         issue = [str(self.binary), "token", NODE, "--tag", "env=prod", "--config", CONFIG_FILE]
         token = subprocess.run(issue, cwd=self.portal.process.folder, capture_output=True, text=True, check=True).stdout
         signers = self.lab.folder / "signers"
@@ -82,7 +64,7 @@ class Site:
         executor = {"enabled": True, "state_dir": "jobs", "allowed_signers_file": str(signers), "contexts": contexts}
         backends = sidecar.terminator(
             {"name": "wiki", "url": f"http://{address(app)}", "allow_callers": ["sv::portal::*"]},
-            {"name": "ssh", "kind": "tcp", "url": address(sshd)},
+            {"name": "ssh", "kind": "tcp", "url": address(ssh)},
             {"name": "raw", "kind": "tcp", "url": address(app)},
         )
         return backends | {"gateway": {"enrollment": {"state_dir": "state", "token": token}}, "executor": executor}
